@@ -1,0 +1,20 @@
+"""The nonlinear truncated generalized conjugate residual method (nlTGCR) for PyTorch."""
+
+from nltgcr_torch.exact import LossClosure
+from nltgcr_torch.optimizer import NLTGCR
+from nltgcr_torch.rule import Stats
+from nltgcr_torch.solvers.linear import tgcr
+from nltgcr_torch.solvers.nonlinear import fixed_point, minimize, root
+from nltgcr_torch.solvers.result import Result, Status
+
+__all__ = [
+    "NLTGCR",
+    "LossClosure",
+    "Result",
+    "Stats",
+    "Status",
+    "fixed_point",
+    "minimize",
+    "root",
+    "tgcr",
+]

@@ -1,0 +1,57 @@
+"""The step size under noise, set from the curvature that probes measure. All of it is heuristic.
+
+The *sharpness* of a direction p = −γMg is p·Jp / −p·g. On the batch that gave g, a step of p lands
+on the minimum when it is 1. The *transfer* is the share of that curvature which the next batch has
+too. Curvature that only its own batch has is the fitting of single examples, so the less of it
+transfers, the lower the sharpness that the gain aims at.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+FIRST_GAIN = 1e-3  # Adam's default rate: safe on almost any network before the first probe
+SHARPNESS = 7.0  # aimed at when all curvature transfers; with momentum 0.9, 20 is unstable
+LEAST_TRANSFER = 0.06  # or the gain would vanish on embeddings, which batches hardly share
+FIRST_TRANSFER = 0.3
+TRANSFER_MEMORY = 0.7  # one batch's curvature is too noisy to take alone
+CEILING = (
+    0.1  # the damping: where the loss is flat or dead, the gain tends to this, not to infinity
+)
+CEILING_DECAY = 0.0
+MOST_GROWTH, MOST_SHRINKING = 2.0, 4.0  # per probe, so that one odd batch cannot wreck the gain
+FIRST_RATE, LAST_RATE, SETTLING = 0.5, 0.25, 200  # the share of the error that a probe corrects
+TENSOR_MEMORY = 0.8  # pulls each tensor's factor back to 1
+TENSOR_RANGE = 10.0  # bounds that factor: a tensor without curvature must not run away
+
+
+@dataclass
+class Gain:
+    factors: list[float]  # for each parameter tensor
+    gain: float = FIRST_GAIN
+    transfer: float = FIRST_TRANSFER
+    own_curvature: float = 0.0  # |p·u| on the batch that gave p
+
+    def observe(
+        self, bends: Sequence[float], slopes: Sequence[float], length: float, step: int
+    ) -> None:
+        """Learn from p·u and −p·g of each tensor, for a probe of `length` times the direction."""
+        bend, slope = abs(sum(bends)), sum(slopes)
+        self.own_curvature = bend
+        target = SHARPNESS * max(LEAST_TRANSFER, self.transfer)
+        ceiling = CEILING * (1 + step / 100) ** -CEILING_DECAY
+        excess = (bend / slope / length / target if slope > 0 else 0) + self.gain / ceiling
+        rate = max(LAST_RATE, FIRST_RATE * (1 - step / SETTLING))
+        self.gain *= min(MOST_GROWTH, max(1 / MOST_SHRINKING, excess**-rate))
+        mean = sum(map(abs, bends)) / slope if slope > 0 else 0
+        for i, (own_bend, own_slope) in enumerate(zip(bends, slopes, strict=True)):
+            if mean and own_slope > 0:
+                relative = min(
+                    TENSOR_RANGE, max(1 / TENSOR_RANGE, abs(own_bend) / own_slope / mean)
+                )
+                self.factors[i] = self.factors[i] ** TENSOR_MEMORY / relative ** (1 - TENSOR_MEMORY)
+
+    def observe_transfer(self, bend: float) -> None:
+        """Learn from p·u for the same p on the next batch."""
+        if self.own_curvature:
+            share = min(1.0, abs(bend) / self.own_curvature)
+            self.transfer = TRANSFER_MEMORY * self.transfer + (1 - TRANSFER_MEMORY) * share

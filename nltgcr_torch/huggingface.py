@@ -1,0 +1,66 @@
+"""NLTGCR in the transformers `Trainer`. Only this module imports transformers."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import Trainer
+
+from nltgcr_torch.optimizer import NLTGCR
+
+__all__ = ["NLTGCRTrainer"]
+
+
+class NLTGCRTrainer(Trainer):
+    """A `Trainer` that gives NLTGCR the closure it needs. Pass `optimizers=(optimizer, None)`.
+
+    `Trainer` computes gradients and then calls `step()` without a closure. This one collects the
+    micro-batches of a step, takes the whole step on the last, and makes that call a no-op.
+    `max_grad_norm` becomes the optimizer's own, unless the optimizer has one.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if not isinstance(self.optimizer, NLTGCR):
+            raise TypeError(
+                f"NLTGCRTrainer got the optimizer {type(self.optimizer).__name__}. "
+                "Pass optimizers=(NLTGCR(model.parameters()), None)."
+            )
+        if self.args.fp16 or self.is_deepspeed_enabled:
+            raise ValueError(
+                "With fp16=True or DeepSpeed, Trainer steps the optimizer itself, without a "
+                "closure. Use bf16=True, and DDP."
+            )
+        self._nltgcr: NLTGCR = self.optimizer
+        self._micro_batches: list[Any] = []
+        for group in self._nltgcr.param_groups:
+            group["max_grad_norm"] = group["max_grad_norm"] or self.args.max_grad_norm or None
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        def give_an_idle_closure(optimizer: Any, given: Any, keywords: Any) -> Any:
+            bare = not any(given[1:]) and not keywords
+            return ((optimizer, optimizer.zero_grad), {}) if bare else None
+
+        self._micro_batches = []
+        with self._nltgcr.register_step_pre_hook(give_an_idle_closure):
+            return super().train(*args, **kwargs)
+
+    def training_step(
+        self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
+    ) -> Tensor:
+        self._micro_batches.append(inputs)
+        if not self.accelerator.sync_gradients:
+            return torch.zeros((), device=self.args.device)
+        batches, self._micro_batches = self._micro_batches, []
+        backward = super().training_step
+
+        def closure() -> Tensor:
+            model.zero_grad()
+            losses = []
+            for count, batch in enumerate(batches, 1):
+                with nullcontext() if count == len(batches) else self.accelerator.no_sync(model):
+                    losses.append(backward(model, dict(batch), num_items_in_batch))
+            return torch.stack(losses).sum()
+
+        return self._nltgcr.step(closure)

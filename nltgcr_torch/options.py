@@ -1,0 +1,74 @@
+"""The options of a parameter group, and their checks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from nltgcr_torch import exact
+from nltgcr_torch.checks import (
+    require,
+    require_count,
+    require_fraction,
+    require_number,
+    require_positive,
+)
+from nltgcr_torch.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.preconditioners import PRECONDITIONERS
+
+Check = Callable[[str, Any], None]
+
+
+def _one_of(*choices: object) -> Check:
+    remedy = " or ".join(map(repr, choices))
+    return lambda name, value: require(value in choices, name, value, remedy)
+
+
+def _optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+PER_GROUP: dict[str, Check] = {
+    "lr": require_number,
+    "momentum": require_fraction,
+    "weight_decay": require_number,
+}
+# One window and one probe span all groups, so these cannot differ between them.
+GLOBAL: dict[str, Check] = {
+    "m": require_count,
+    "jvp": _one_of(FINITE_DIFFERENCE, *exact.BACK_ENDS),
+    "max_grad_norm": _optional(require_positive),
+    "preconditioner": _one_of(*PRECONDITIONERS),
+    "eta": _optional(require_fraction),
+    "line_search": _one_of(False, True),
+    "restart_every": _optional(require_count),
+    "normalize": _one_of(False, True),
+}
+
+
+def check_values(options: dict[str, Any], defaults: dict[str, Any]) -> None:
+    for name, check in (PER_GROUP | GLOBAL).items():
+        if name in defaults:
+            check(name, options[name])
+        else:
+            remedy = f"it only to the other method; this is the {defaults['method']} one"
+            require(name not in options, name, options.get(name), remedy)
+
+
+def check_shared(groups: Sequence[dict[str, Any]]) -> None:
+    for name in GLOBAL:
+        for group in groups[1:]:
+            if group.get(name) != groups[0].get(name):
+                raise ValueError(
+                    f"One group has {name}={group.get(name)!r} and another {groups[0].get(name)!r}, "
+                    f"but {name} holds for all groups. Pass it to the optimizer, not to a group."
+                )
+
+
+def check_parameters(params: Sequence[torch.Tensor]) -> None:
+    for param in params:
+        if param.layout != torch.strided:
+            raise ValueError(
+                f"params has a tensor with layout {param.layout}. Make it dense; sparse gradients "
+                "of dense parameters are fine."
+            )

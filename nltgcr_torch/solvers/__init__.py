@@ -1,0 +1,1 @@
+"""TGCR for linear systems, and nlTGCR for roots, fixed points and minima."""

@@ -1,0 +1,62 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from torch import Tensor
+
+
+class Status(Enum):
+    """Why a solver stopped. `message` says so in words, with what to try."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STAGNATION = "stagnation"
+    BREAKDOWN = "breakdown"
+    NON_FINITE = "non_finite"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.message
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The true residual meets the tolerance.",
+    Status.MAX_ITER: "The iteration limit was reached. Raise max_iter or m, or precondition.",
+    Status.STAGNATION: (
+        "The residual stopped falling. Raise m if the problem is not symmetric, use float64 or a "
+        "looser tolerance if rounding is the limit, or try another x0; there may be no solution."
+    ),
+    Status.BREAKDOWN: (
+        "No new direction changes the residual: the matrix or Jacobian is singular here. "
+        "Check that a solution exists, regularise the problem, or try another x0."
+    ),
+    Status.NON_FINITE: "A NaN or an infinity appeared. Check the inputs, their scale and x0.",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a solve.
+
+    Attributes:
+        x: the solution or, on failure, the best finite iterate.
+        status: why the solver stopped.
+        iterations: directions that were added to the window.
+        evaluations: calls of A, F, H or f, and Jacobian products.
+        residuals: the residual's norm at the start and after each iteration. The first and the
+            last are true norms, the last that of `x`; others may come from the recurrence.
+    """
+
+    x: Tensor
+    status: Status
+    iterations: int
+    evaluations: int
+    residuals: list[float]
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
