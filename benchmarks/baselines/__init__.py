@@ -1,0 +1,1 @@
+"""Baselines that torch lacks, and thin adapters for those of torch and SciPy."""

@@ -1,0 +1,37 @@
+"""Packaged optimizers with a matrix preconditioner."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+
+class Muon(torch.optim.Optimizer):
+    """`torch.optim.Muon` on every weight matrix and Adam on the rest, at one shared rate.
+
+    torch's Muon takes only matrices, so it steps on a flattened copy of each convolution kernel.
+    """
+
+    def __init__(self, params: Iterable[Tensor], lr: float) -> None:
+        weights = list(params)
+        super().__init__(weights, {"lr": lr})
+        self.pairs = [(p, p.detach().flatten(1).clone()) for p in weights if p.ndim > 1]
+        matrices = [matrix for _, matrix in self.pairs]
+        self.muon = torch.optim.Muon(matrices, lr, weight_decay=0.0, adjust_lr_fn="match_rms_adamw")
+        self.adam = torch.optim.Adam([{"params": [p for p in weights if p.ndim < 2]}], lr)
+
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
+        loss = closure()
+        for weight, matrix in self.pairs:
+            matrix.grad = None if weight.grad is None else weight.grad.flatten(1)
+        self.muon.step()
+        self.adam.step()
+        for weight, matrix in self.pairs:
+            weight.detach().copy_(matrix.view(weight.shape))
+        return loss
+
+
+def soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+    from pytorch_optimizer import SOAP
+
+    return SOAP(params, lr, weight_decay=0.0, max_precondition_dim=1024)

@@ -1,0 +1,81 @@
+"""Experiment files in configs/. docs/benchmarks.md has the format."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from benchmarks import BenchmarkError
+
+VERSION = 1
+CONFIGS = Path(__file__).parent.parent / "configs"
+BUDGETS = ("cpu", "paper")
+
+
+@dataclass(frozen=True)
+class Case:
+    """One comparison of optimizers, at one budget."""
+
+    name: str
+    task: str  # a module in benchmarks/tasks
+    gradients: int
+    seeds: int
+    optimizers: list[str]
+    more_optimizers: list[str] = field(default_factory=list)  # run only when asked for
+    options: dict[str, Any] = field(default_factory=dict)  # for the task's `build`
+    points: int = 50  # evaluations in a run
+    grid: int = 5  # rates to try, half a decade apart
+    centres: dict[str, float] = field(default_factory=dict)  # where the method's own is far off
+    tuning_gradients: dict[str, int] = field(default_factory=dict)  # by optimizer, or "default"
+    paper_rates: dict[str, float] = field(default_factory=dict)
+    sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
+    sweep_seeds: int = 5
+    group: str = "suite"  # or "extra", "held-out", "sweep": where the report counts it
+
+    def __post_init__(self) -> None:
+        for name in ("gradients", "seeds", "points", "grid", "sweep_seeds"):
+            value = getattr(self, name)
+            if type(value) is not int or value < 1:
+                raise ValueError(f"{name} = {value!r}; give a whole number of at least 1")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    about: str
+    cases: list[Case]  # empty for a study
+    study: str | None  # a module in benchmarks/studies, for what is no training comparison
+    options: dict[str, Any]  # the study's
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in CONFIGS.glob("*.toml"))
+
+
+def load(name: str, budget: str) -> Experiment:
+    """`name` is an experiment in configs/, or the path of a TOML file."""
+    path = Path(name) if name.endswith(".toml") else CONFIGS / f"{name}.toml"
+    if not path.is_file():
+        raise BenchmarkError(f"No experiment {name!r}. Choose from: {', '.join(names())}.")
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        version = table.pop("version", None)
+        if version != VERSION:
+            raise ValueError(f"version = {version!r}, but this release reads version {VERSION}")
+        about, study = table.pop("about", ""), table.pop("study", None)
+        cases = table.pop("cases", {"main": {}})
+        shared = _at_budget(table, budget)
+        if study:
+            return Experiment(path.stem, about, [], study, shared)
+        merged = {key: _merge(shared, _at_budget(case, budget)) for key, case in cases.items()}
+        return Experiment(path.stem, about, [Case(k, **v) for k, v in merged.items()], None, {})
+    except (ValueError, TypeError, AttributeError) as error:
+        raise BenchmarkError(f"{path}: {error}. docs/benchmarks.md lists the keys.") from error
+
+
+def _at_budget(table: dict[str, Any], budget: str) -> dict[str, Any]:
+    return _merge({k: v for k, v in table.items() if k not in BUDGETS}, table.get(budget, {}))
+
+
+def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    return base | {k: base.get(k, {}) | v if isinstance(v, dict) else v for k, v in over.items()}

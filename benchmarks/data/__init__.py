@@ -1,0 +1,1 @@
+"""Data sets: where they come from, and what to do when they are missing."""

@@ -1,0 +1,118 @@
+"""The comparison: tune a rate on validation data with seed 0, then run fresh seeds."""
+
+import importlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from benchmarks import BenchmarkError, results
+from benchmarks.config import Case
+from benchmarks.data.source import DataSource
+from benchmarks.methods import base_name, method
+from benchmarks.task import Task
+from benchmarks.training import Run, Training
+
+TUNING_SEED = 0
+EXTENSIONS = 8  # rates that may be added to a grid, to bring its best off the edge
+
+
+def rate(index: int) -> float:
+    """..., 0.1, 0.3, 1, 3, 10, ... with rate(0) = 1."""
+    return float(f"{3 if index % 2 else 1}e{index // 2}")
+
+
+def tune(score: Callable[[float], float], centre: float, size: int) -> float:
+    """The rate of lowest score on a grid that grows until the best is not at its edge."""
+    first = round(2 * math.log10(centre)) - size // 2
+    scores = {index: score(rate(index)) for index in range(first, first + size)}
+    while True:
+        best = min(sorted(scores), key=scores.__getitem__)
+        if min(scores) < best < max(scores) or len(scores) >= size + EXTENSIONS:
+            return rate(best)
+        index = best - 1 if best == min(scores) else best + 1
+        scores[index] = score(rate(index))
+
+
+def best_loss(run: Run, judged: str) -> float:
+    return math.inf if run["status"] == "diverged" else min(run["curve"][judged][1:])
+
+
+@dataclass
+class Comparison:
+    """Runs the optimizers of one case, each into its own result file."""
+
+    case: Case
+    folder: Path
+    data: DataSource
+    device: torch.device
+    bf16: bool = False
+    redo: bool = False
+
+    @cached_property
+    def task(self) -> Task:
+        module = f"benchmarks.tasks.{self.case.task}"
+        if importlib.util.find_spec(module) is None:
+            raise BenchmarkError(f"task = {self.case.task!r}: add that file to benchmarks/tasks.")
+        return importlib.import_module(module).build(self.data, self.device, **self.case.options)
+
+    def open(self, name: str) -> results.Result:
+        setup: dict[str, Any] = {"optimizer": name, "task": self.case.task, "data": self.task.data}
+        setup |= {"options": self.case.options, "gradients": self.case.gradients}
+        setup |= {"device": self.device.type, "bf16": self.bf16, "group": self.case.group}
+        setup["judged"] = "train" if self.task.full_batch else "validation"
+        return results.resume(self.path(name), setup, self.redo)
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name.replace(':', '_')}.json"
+
+    def run(self, name: str, variants: list[str]) -> None:
+        """The whole protocol for one optimizer, and then its variants at the rate it chose."""
+        case, result, centre = self.case, self.open(name), method(name).centre
+        if centre is None:
+            rates = {"untuned": 1.0}
+        else:
+            budgets = {"default": case.gradients} | case.tuning_gradients
+            budget = min(budgets.get(name, budgets["default"]), case.gradients)
+
+            def score(lr: float) -> float:
+                run = self.train(result, lr, TUNING_SEED, budget)
+                return best_loss(run, result["setup"]["judged"])
+
+            rates = {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}
+        chosen = dict(rates)
+        if name in case.paper_rates:
+            rates["paper's rate"] = case.paper_rates[name]
+        self.fresh_seeds(result, rates, case.seeds)
+        for variant in variants:
+            self.fresh_seeds(self.open(variant), chosen, min(case.sweep_seeds, case.seeds))
+
+    def fresh_seeds(self, result: results.Result, rates: dict[str, float], seeds: int) -> None:
+        result["rates"] = rates
+        for lr in rates.values():
+            for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
+                self.train(result, lr, seed, self.case.gradients)
+        results.write(self.path(result["setup"]["optimizer"]), result)
+
+    def train(self, result: results.Result, lr: float, seed: int, budget: int) -> Run:
+        for run in result["runs"]:
+            if (run["lr"], run["seed"], run["budget"]) == (lr, seed, budget):
+                return run
+        name = result["setup"]["optimizer"]
+        label = f"{self.case.name} {name} lr={lr:g} seed={seed}"
+        training = Training(self.task, method(name), lr, seed, self.device, self.bf16)
+        run = training.run(
+            budget, math.ceil(self.case.points * budget / self.case.gradients), label
+        )
+        if seed != TUNING_SEED:
+            run["test"] = training.test()
+        result["runs"].append(run | {"environment": results.environment(self.device)})
+        results.write(self.path(name), result)
+        judged = result["setup"]["judged"]
+        tqdm.write(f"{label}: {run['status']}, best {judged} loss {best_loss(run, judged):.4g}")
+        return run

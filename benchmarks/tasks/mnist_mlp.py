@@ -1,0 +1,12 @@
+"""A 784-128-64-10 ReLU network on MNIST."""
+
+import torch
+
+from benchmarks.data.images import standard_mnist
+from benchmarks.data.source import DataSource
+from benchmarks.task import Task, mlp, supervised
+
+
+def build(data: DataSource, device: torch.device, batch_size: int = 128) -> Task:
+    parts = standard_mnist(data, validation=5000)
+    return supervised("MNIST", lambda: mlp(784, 128, 64, 10), parts, device, batch_size)
