@@ -10,7 +10,7 @@ import torch
 from prodigyopt import Prodigy
 from schedulefree import AdamWScheduleFree
 
-from benchmarks import BenchmarkError
+from benchmarks import BenchmarkError, ablations
 from benchmarks.baselines.anderson import AndersonOptimizer
 from benchmarks.baselines.line_search import LBFGS, NonlinearCG
 from benchmarks.baselines.matrix import Muon, soap
@@ -28,7 +28,9 @@ METHODS = {
     "nltgcr": Method(NLTGCR),
     "nltgcr-cosine": Method(NLTGCR, cosine=True),
     "nltgcr-kronecker": Method(partial(NLTGCR, preconditioner="kronecker")),
-    # ABL
+    "nltgcr-no-window": Method(ablations.with_rule(ablations.NoWindow)),
+    "nltgcr-no-probe": Method(ablations.with_rule(ablations.NoProbe)),
+    "nltgcr-no-preconditioner": Method(ablations.with_rule(ablations.NoPreconditioner)),
     "paper": Method(NLTGCR.paper, 0.3),
     "paper-normalized": Method(partial(NLTGCR.paper, normalize=True), 0.1),
     "sgd": Method(torch.optim.SGD, 1e-1),

@@ -1,6 +1,7 @@
 """The comparison: tune a rate on validation data with seed 0, then run fresh seeds."""
 
-import importlib
+import importlib.util
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,6 +44,13 @@ def best_loss(run: Run, judged: str) -> float:
     return math.inf if run["status"] == "diverged" else min(run["curve"][judged][1:])
 
 
+def builder(task: str) -> Callable[..., Task]:
+    module = f"benchmarks.tasks.{task}"
+    if importlib.util.find_spec(module) is None:
+        raise BenchmarkError(f"task = {task!r}: add that file to benchmarks/tasks.")
+    return importlib.import_module(module).build
+
+
 @dataclass
 class Comparison:
     """Runs the optimizers of one case, each into its own result file."""
@@ -56,10 +64,12 @@ class Comparison:
 
     @cached_property
     def task(self) -> Task:
-        module = f"benchmarks.tasks.{self.case.task}"
-        if importlib.util.find_spec(module) is None:
-            raise BenchmarkError(f"task = {self.case.task!r}: add that file to benchmarks/tasks.")
-        return importlib.import_module(module).build(self.data, self.device, **self.case.options)
+        build = builder(self.case.task)
+        try:
+            inspect.signature(build).bind(self.data, self.device, **self.case.options)
+        except TypeError as error:
+            raise BenchmarkError(f"options = {self.case.options}: {error}. Mend them.") from error
+        return build(self.data, self.device, **self.case.options)
 
     def open(self, name: str) -> results.Result:
         setup: dict[str, Any] = {"optimizer": name, "task": self.case.task, "data": self.task.data}

@@ -82,7 +82,7 @@ class Training:
             point["train"] = torch.stack(self.losses).mean().item() if self.losses else math.nan
         self.losses.clear()
         for name, value in (point | validation).items():
-            self.curve.setdefault(name, []).append(_stored(value))
+            self.curve.setdefault(name, []).append(stored(value))
         return math.isfinite(point["validation"] + (point["train"] if self.steps else 0))
 
     def run(self, budget: int, points: int, label: str = "") -> Run:
@@ -120,10 +120,10 @@ class Training:
         return run | {"status": "diverged" if diverged else "finished"}
 
     def test(self) -> dict[str, float | None]:
-        return {name: _stored(value) for name, value in self.evaluate("test").items()}
+        return {name: stored(value) for name, value in self.evaluate("test").items()}
 
 
-def _stored(value: float) -> float | None:
+def stored(value: float) -> float | None:
     """Five digits, and null for what JSON cannot hold."""
     if isinstance(value, int):
         return value

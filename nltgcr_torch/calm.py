@@ -5,53 +5,64 @@ direction is made conjugate to the window without its image, as J is symmetric: 
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.window import Window
+from nltgcr_torch.preconditioners import Diagonal
+from nltgcr_torch.window import Window, inner
 
-INDEPENDENT = (
-    0.1  # a pair left with less of its curvature than this is mostly error, and is dropped
-)
 TRUST_GROWTH = 4.0  # a step that went down lets the next be this many times longer
 TRUST_MEMORY = 0.7  # a short step does not take away at once what longer ones earned
+TRUST_CUT = 0.5  # of a step that went up, for the next try
 FLAT_GROWTH = 2.0  # of the step, while there is no positive curvature to give it a length
+RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
+RETRIES = 4  # then the last point is evaluated anew, in case the loss itself has changed
 
 
-def refreshed(window: Window, s: Tensor, u: Tensor, su: Tensor) -> Window:
-    """A new window of the pair (s, u) followed by the stored ones; a dropped pair is a zero row.
+def direction(window: Window, r: Tensor, scaling: Diagonal, rms: Tensor) -> Tensor:
+    """The minimiser of the quadratic model in the window, plus a conjugate step on what is left.
 
-    The paper orthogonalises the newest pair against the older ones. Here the order is reversed:
-    the newest stays exact, and the errors of an old Jacobian leave with the old pairs.
+    The pairs, newest first, come from different Jacobians. Orthogonalising them against each
+    other would spread the old ones' errors, so they are kept as measured and projected out one
+    after another. The two triangular solves do that with two all-reduces, whatever m.
     """
-    fresh = Window.like(s, len(window) + 1, conjugate=True)
-    fresh.total = total = window.total
-    fresh.push(s, u, torch.where(su > 0, su, torch.inf).sqrt())
-    for i in range(len(window)):
-        p, v = fresh.orthogonalize(window.p[i], window.v[i])
-        kept = total(p.dot(v)) if total else p.dot(v)
-        fresh.push(p, v, torch.where((kept > INDEPENDENT) & (su > 0), kept, torch.inf).sqrt())
-    return fresh
+    if not len(window):
+        return scaling.divide(r, rms)
+    u = window.v[0]
+    rows = [inner(window.p, vector) for vector in (*window.v, r)]
+    sums = torch.cat([*rows, u.dot(scaling.divide(u, rms)).unsqueeze(0)])
+    sums = window.total(sums) if window.total else sums
+    products, umu = sums[:-1].view(-1, len(window)), sums[-1]
+    overlaps, projection = products[:-1], products[-1:]  # vᵢ·pⱼ, and r·pⱼ
+    y = torch.linalg.solve_triangular(overlaps, projection, upper=True, left=False)[0]
+    p = scaling.divide(window.image(y, r, -1), rms).div_(umu)  # so that γM meets the newest pair
+    rest = (y - window.project_by_symmetry(p)).unsqueeze(1)
+    return window.direction(torch.linalg.solve_triangular(overlaps, rest, upper=True)[:, 0], p)
 
 
-def direction(window: Window, r: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-    """The minimiser of the quadratic model in the window, plus a conjugate step along what is left."""
-    y = window.project(r)
-    p = precondition(window.image(y, r, -1))
-    return window.direction(y - window.project_by_symmetry(p), p)
+@dataclass
+class Trust:
+    """How long the next step may be, and whether the last one stands."""
 
+    radius: float = 0.0
+    loss: float = 0.0  # at the last point that stood
+    retries: int = 0  # from that point
 
-def trust_radius(radius: float, length: float, slope_before: float, slope_after: float) -> float:
-    """The longest next step. The slopes at both ends of the last say whether the loss fell."""
-    if not length:  # the step was lost in rounding
-        return radius * FLAT_GROWTH
-    if slope_before + slope_after < 0:
-        return max(TRUST_MEMORY * radius, TRUST_GROWTH * length)
-    return length
+    def stands(self, length: float, slopes: float, loss: float) -> bool:
+        """Judge a step by the loss and the sum of the slopes at its ends (the trapezoid rule)."""
+        ours = 0 < length <= 2 * self.radius  # or someone else has moved the weights
+        if ours and (slopes > 0 or loss > self.loss + RISE * abs(self.loss)):
+            self.radius, self.retries = TRUST_CUT * length, self.retries + 1
+            return False
+        if ours:
+            self.radius = max(TRUST_MEMORY * self.radius, TRUST_GROWTH * length)
+        elif not length and not self.retries:  # the step was lost in rounding
+            self.radius *= FLAT_GROWTH
+        self.loss, self.retries = loss, 0
+        return True
 
-
-def flat_length(length: float, radius: float, count: int) -> float:
-    """The step without positive curvature. It stops growing at an RMS of 1, as f may be unbounded."""
-    return min(radius, math.sqrt(count), FLAT_GROWTH * length or radius)
+    def flat_length(self, length: float, count: int) -> float:
+        """The step without positive curvature. It stops at an RMS of 1, as f may be unbounded."""
+        return min(self.radius, math.sqrt(count), FLAT_GROWTH * length or self.radius)

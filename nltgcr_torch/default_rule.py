@@ -17,21 +17,22 @@ from nltgcr_torch.gain import Gain
 from nltgcr_torch.preconditioners import PRECONDITIONERS, newest_share
 from nltgcr_torch.rule import Groups, Rule, clipping
 from nltgcr_torch.vectors import Layout
+from nltgcr_torch.window import Window
 
 MISS = 0.1  # the share of the gradient's change that may be noise before the window is useless
 FIRST_CHECKS = (2, 8)  # steps with a residual check; the second catches a warm-up on one batch
 CHECK_CALM, CHECK_NOISY = 32, 256  # steps between later ones; noise harms a calm run more
 PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones drown in rounding
-PROBE_SPACING, LONGEST_GAP = (
-    3,
-    32,
-)  # the gap is a third of the steps so far: at most 5% more gradients
+PROBE_SPACING = 3  # the gap between probes is the steps so far over this: early gains change fast
+LONGEST_GAP = 32  # steps, so that probes add about 5% to the gradients of a long run
 AVERAGING = 3  # the lead is paid out over the last 1/(this + 1) of the run; more forgets faster
-QUIETING, QUIETING_STEPS = (
-    0.3,
-    100,
-)  # the prompt share decays as this power, to lower the noise floor
+QUIETING, QUIETING_STEPS = 0.3, 100  # the prompt share decays as this power: lowers the noise floor
 NOISY_FLOOR, CALM_FLOOR = 1e-6, 1e-3  # added to each RMS, relative to all: keeps 1/RMS bounded
+
+
+def repeats(missed: float, change: float) -> bool:
+    """The residual check, on squared norms. A run that has stopped moving passes it."""
+    return missed <= MISS**2 * change
 
 
 class DefaultRule(Rule):
@@ -43,16 +44,17 @@ class DefaultRule(Rule):
         # The window is empty under noise, so its first pair of rows has other uses there.
         self.lead, self.last_probe = self.window.p[0], self.window.v[0]
         self.level = 0.0  # the running mean of g·g
-        self.radius = 0.0  # the longest calm step
+        self.trust = calm.Trust()
         self.age = 0  # noisy steps in a row
         self.next_probe, self.probes = 0, 0  # the age at which one is due, and how many there were
         self.transfer_due = False  # whether last_probe waits for the next batch
         self.remembers = False  # whether last_x and last_g are those of the last step
 
     def numbers(self) -> dict[str, Any]:
-        own = ("level", "radius", "age", "next_probe", "probes", "transfer_due", "remembers")
+        own = ("level", "age", "next_probe", "probes", "transfer_due", "remembers")
         gains = dict.fromkeys(("gain", "transfer", "own_curvature"), self.gain)
-        return super().numbers() | dict.fromkeys(own, self) | gains
+        trust = dict.fromkeys(vars(self.trust), self.trust)
+        return super().numbers() | dict.fromkeys(own, self) | gains | trust
 
     def lists(self) -> dict[str, list[float]]:
         return {"factor": self.gain.factors}
@@ -100,7 +102,7 @@ class DefaultRule(Rule):
             self.stats.residual_check = (
                 min(1e6, math.sqrt(missed / change)) if change else float(missed > 0)
             )
-            if was_calm != (self.stats.residual_check < MISS):
+            if was_calm != repeats(missed, change):
                 self.switch()
 
     def residual_check(self, at: Evaluation) -> list[Tensor]:
@@ -115,9 +117,10 @@ class DefaultRule(Rule):
         self.lead.zero_()
         self.stats.calm, self.transfer_due = not self.stats.calm, False
         if self.stats.calm:
-            self.radius = 0.0
+            self.trust = calm.Trust()
         else:  # start no faster than the calm run ended, or a converged one would be thrown off
-            self.gain.gain = min(self.gain.gain, self.radius / self.layout.count**0.5 or math.inf)
+            reach = self.trust.radius / self.layout.count**0.5
+            self.gain.gain = min(self.gain.gain, reach or math.inf)
             self.age = self.next_probe = 0
 
     def remember(self, at: Evaluation, x: Tensor) -> None:
@@ -141,42 +144,51 @@ class DefaultRule(Rule):
         return self.floored(self.preconditioner.preview(at.g, self.stats.steps + 1), floor, level)
 
     def calm_step(self, at: Evaluation, groups: Groups, check: list[Tensor]) -> list[float]:
-        layout, g, divide = self.layout, at.g, self.preconditioner.divide
-        x, rms = layout.gather(layout.params), self.previewed(at, CALM_FLOOR)
+        layout, trust, g = self.layout, self.trust, at.g
+        x = layout.gather(layout.params)
         s = at.hold(x - self.last_x) if self.remembers else torch.zeros_like(x)
         u = at.hold(g - self.last_g)
-        su, umu = layout.total(torch.stack([s.dot(u), u.dot(divide(u, rms))]))
-        gamma = torch.where((su > 0) & (umu > 0), su / umu, 1.0)
-        window = self.window_for(s, u, su)
-        d = at.hold(calm.direction(window, -g, lambda r: divide(r, rms).mul_(gamma)))
-        sums = (g.dot(g), s.dot(s), s.dot(u), s.dot(g), d.dot(d), gamma / layout.shards)
-        gg, ss, bend, slope, dd, size, *checked = at.read(*sums, *check)
-
-        lr = max(group["lr"] for group in groups)
-        length, wanted = ss**0.5, lr * dd**0.5
-        radius = calm.trust_radius(self.radius, length, slope - bend, slope)
-        radius = min(radius or self.gain.gain * layout.count**0.5, layout.largest)
-        # Beyond the model's minimum the loss only rises, so lr counts as at most 1.
-        allowed = (
-            min(radius, wanted / max(1, lr))
-            if bend > 0
-            else calm.flat_length(length, radius, layout.count)
-        )
-        scale = allowed / wanted if wanted else 0.0
-
-        self.absorb(at, gg, groups)
-        self.remember(at, x)
-        self.remembers, self.radius = True, radius if gg else self.radius
-        self.window.restart() if bend > 0 else self.restart()
-        for i in range(min(len(window), len(self.window.p)) if bend > 0 else 0):
-            self.window.push(window.p[i], window.v[i], 1.0)
-        self.stats.step_size = lr * scale * size
+        sums = (g.dot(g), s.dot(s), s.dot(u), s.dot(g), at.shared_loss())
+        gg, ss, bend, slope, loss, *checked = at.read(*sums, *check)
+        if checked and not repeats(*checked):  # s and u mean nothing, so wait for the switch
+            return checked
+        self.stats.step_size = math.sqrt(ss / layout.count)
         self.stats.curvature = bend / ss if ss else self.stats.curvature
-        self.move(at, d.mul_(scale), groups)
+
+        if trust.stands(ss**0.5, 2 * slope - bend, loss):
+            self.absorb(at, gg, groups)
+            self.remember(at, x)
+        else:
+            at.place(self.last_x)
+        self.remembers = trust.retries <= calm.RETRIES
+        if not self.remembers:
+            self.restart()
+            return checked
+        count, lr = layout.count, max(group["lr"] for group in groups)
+        trust.radius = min(trust.radius or self.gain.gain * count**0.5, layout.largest)
+
+        rms = self.floored(self.preconditioner.square.sqrt(), CALM_FLOOR, self.level)
+        d = calm.direction(self.pairs(s, u, bend), -self.last_g, self.preconditioner, rms)
+        wanted = lr * layout.total(at.hold(d).dot(d)).sqrt()
+        if bend > 0:  # beyond the model's minimum the loss only rises, so lr counts as at most 1
+            scale = (trust.radius / wanted).clamp_max(1 / max(1, lr))
+        else:
+            scale = min(1, lr) * trust.flat_length(ss**0.5, count) / wanted
+        self.move(at, d.mul_(scale).nan_to_num_(0.0, 0.0, 0.0), groups)
         return checked
 
-    def window_for(self, s: Tensor, u: Tensor, su: Tensor) -> Any:
-        return calm.refreshed(self.window, s, u, su)
+    def pairs(self, s: Tensor, u: Tensor, bend: float) -> Window:
+        """Store (s, u). Returns it with the m pairs before it, or nothing if it curves down."""
+        if not bend > 0:
+            self.restart()
+            return self.window
+        pairs = Window.like(s, len(self.window) + 1, conjugate=True)
+        pairs.total = self.layout.total
+        pairs.push(s, u, bend**0.5)
+        for p, v in self.window.newest_first():
+            pairs.push(p, v, 1.0)
+        self.window.push(s, u, bend**0.5)
+        return pairs
 
     def noisy_step(self, at: Evaluation, groups: Groups, check: list[Tensor]) -> list[float]:
         plan, checked = self.plan(), []

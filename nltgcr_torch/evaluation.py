@@ -100,6 +100,17 @@ class Evaluation:
             torch._foreach_zero_([views[i] for i in self.held])
         return flat
 
+    def place(self, x: Tensor) -> None:
+        """Set the parameters that this step moves to their values in x."""
+        held = set(self.held)
+        self.layout.scatter(x, [None if i in held else p for i, p in enumerate(self.layout.params)])
+
+    def shared_loss(self) -> Tensor:
+        """The loss, for `read`; or zero if there is none, or ranks that `read` cannot reach."""
+        alone = not dist.is_available() or not dist.is_initialized() or dist.get_world_size() == 1
+        known = alone or self.replicas or self.layout.mesh is not None
+        return self._as_tensor(self.loss if known and _is_numeric(self.loss) else 0.0).sum()
+
     def probe(self, p: Tensor, difference: bool = False) -> tuple[Tensor, Tensor]:
         """The direction as the weights could represent it, and u ≈ g(x + p) − g(x) along it.
 

@@ -49,6 +49,9 @@ class Window:
         """The row that the next pair takes."""
         return self.pushed % len(self.p)
 
+    def newest_first(self) -> list[tuple[Tensor, Tensor]]:
+        return [(self.p[self.slot - i], self.v[self.slot - i]) for i in range(1, len(self) + 1)]
+
     def restart(self) -> None:
         self.pushed = 0
 

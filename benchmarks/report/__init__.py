@@ -1,0 +1,1 @@
+"""Tables, plots and the results page, all computed from result files."""

@@ -1,0 +1,1 @@
+"""One file for each study. benchmarks/study.py says what it defines."""

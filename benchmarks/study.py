@@ -1,0 +1,63 @@
+"""Runs a study: an experiment that is no comparison of training runs.
+
+A study's module has `rows(data, device, **options)`, which yields the rows of its tables. Each
+table is one result file, and each row is saved as soon as it is measured.
+"""
+
+import importlib
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from benchmarks import BenchmarkError, results
+from benchmarks.config import Experiment
+from benchmarks.data.source import DataSource
+from benchmarks.training import clock
+
+Columns = dict[str, Any]  # "curve", if present, holds a plot: its x values, then its y values
+
+TIMING_SECONDS = 1.0  # a quick call is repeated for this long, as one timing is too noisy
+
+
+@dataclass(frozen=True)
+class Row:
+    table: str
+    name: str
+    measure: Callable[[], Columns]
+
+
+def run_study(
+    experiment: Experiment, folder: Path, data: DataSource, device: torch.device, redo: bool
+) -> None:
+    try:
+        module = importlib.import_module(f"benchmarks.studies.{experiment.study}")
+        rows = module.rows(data, device, **experiment.options)
+    except TypeError as error:
+        raise BenchmarkError(f"{experiment.name}: {error}. Mend its config.") from error
+    setup = {"study": experiment.study, "options": experiment.options, "device": device.type}
+    tables: dict[str, results.Result] = {}
+    for row in tqdm(list(rows), desc=experiment.name, unit="row", leave=False, disable=None):
+        path = folder / f"{row.table}.json"
+        if row.table not in tables:
+            tables[row.table] = results.resume(path, setup, redo)
+        runs = tables[row.table]["runs"]
+        if all(run["name"] != row.name for run in runs):
+            columns = row.measure()
+            run = {"name": row.name, "curve": columns.pop("curve", None), "columns": columns}
+            runs.append(run | {"environment": results.environment(device)})
+            results.write(path, tables[row.table])
+
+
+def seconds(call: Callable[[], object], device: torch.device, at_least: float) -> float:
+    """The median time of a call, repeated until `at_least` seconds have passed."""
+    times: list[float] = []
+    while not times or sum(times) < at_least:
+        start = clock(device)
+        call()
+        times.append(clock(device) - start)
+    return statistics.median(times)
