@@ -112,9 +112,8 @@ def _double_backward(
 
 def _refuse_a_cut_graph(results: Sequence[Tensor | None], given: Sequence[Tensor | None]) -> None:
     """Autograd would count the curvature behind such a function as zero."""
-    expected = any(g is not None and g.requires_grad for g in given)
     for result in (r for r in results if r is not None):
-        if expected and not result.requires_grad or type(result.grad_fn).__name__ == "Error":
+        if not result.requires_grad or type(result.grad_fn).__name__ == "Error":
             raise RuntimeError("the backward of a custom autograd function is not differentiable")
 
 

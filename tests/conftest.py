@@ -1,0 +1,33 @@
+import os
+
+import pytest
+import torch
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def device(request):
+    """Every tensor that the test makes without naming a device is made on this one."""
+    if request.param == "cpu":
+        yield torch.device("cpu")
+        return
+    with (
+        torch.device("cuda"),
+        torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False),
+    ):
+        yield torch.device("cuda", torch.cuda.current_device())
+
+
+@pytest.fixture(params=["default", "paper"])
+def make(request):
+    """Builds each method; the paper's with a rate that is stable on minibatches."""
+    from tests.helpers import MAKERS
+
+    return MAKERS[request.param]

@@ -1,0 +1,86 @@
+import copy
+from functools import partial
+
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from nltgcr_torch import NLTGCR
+
+MAKERS = {"default": NLTGCR, "paper": partial(NLTGCR.paper, lr=0.5)}
+
+
+def network(dtype=torch.float64, *middle):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 8), *middle, nn.Tanh(), nn.Linear(8, 2)).to(dtype)
+
+
+def linear(dtype=torch.float64):
+    torch.manual_seed(0)
+    return nn.Linear(4, 2).to(dtype)
+
+
+def batches(count, dtype=torch.float64, full=False, size=16):
+    """Batches of a linear problem; the same one each time if `full`."""
+    generator = torch.Generator("cpu").manual_seed(1)
+    x = torch.randn(count, size, 4, generator=generator, device="cpu", dtype=torch.float64)
+    x = (x[:1].expand_as(x) if full else x).to(torch.get_default_device())
+    y = x @ x.new_tensor([[1.0, -1], [0.5, 0], [0, 2], [-1, 0.5]]) / 2
+    return list(zip(x.to(dtype), y.to(dtype), strict=True))
+
+
+def mse(model, batch):
+    return F.mse_loss(model(batch[0]), batch[1])
+
+
+def closure_of(optimizer, loss):
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    return closure
+
+
+def train(model, optimizer, data, loss=mse):
+    steps = (optimizer.step(closure_of(optimizer, partial(loss, model, b))) for b in data)
+    return [value.item() for value in steps]
+
+
+def trained(make, data, model=None, loss=mse, **options):
+    model = network(data[0][0].dtype) if model is None else model
+    train(model, make(model.parameters(), **options), data, loss)
+    return model
+
+
+def weights(model):
+    return torch.cat([p.detach().flatten() for p in model.parameters()])
+
+
+def identical(first, second):
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
+def close(first, second, tolerance=1e-6):
+    torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=tolerance)
+
+
+def snapshot(model, optimizer):
+    """All that a failed step must leave alone; it may count its gradients and itself."""
+    state = copy.deepcopy(optimizer.state_dict()["state"])
+    for entry in state.values():
+        entry.pop("gradients", None), entry.pop("skipped", None)
+    return [p.detach().clone() for p in model.parameters()], state
+
+
+def failing(closure, call, fault):
+    """`closure`, with `fault(loss)` applied to its result on that call, counted from 1."""
+    calls = []
+
+    def wrapped():
+        calls.append(None)
+        loss = closure()
+        return fault(loss) if len(calls) == call else loss
+
+    return wrapped

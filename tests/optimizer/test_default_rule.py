@@ -1,0 +1,114 @@
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from nltgcr_torch import NLTGCR, calm
+from nltgcr_torch.preconditioners import Diagonal
+from nltgcr_torch.vectors import Layout
+from nltgcr_torch.window import Window
+from tests.helpers import batches, closure_of, linear, mse, network, train, trained, weights
+
+pytestmark = pytest.mark.usefixtures("device")
+
+
+@pytest.mark.parametrize("preconditioner", ["diagonal", "kronecker"])
+@pytest.mark.parametrize("full", [False, True])
+def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner):
+    model = network(torch.float32)
+    optimizer = NLTGCR(model.parameters(), m=1, preconditioner=preconditioner)
+    losses = train(model, optimizer, batches(300, torch.float32, full))
+    assert losses[-1] < losses[0] / (5000 if full else 100)
+    assert optimizer.stats.calm == full
+    assert 300 < optimizer.stats.gradients < 350
+
+
+@pytest.mark.parametrize("pairs", [1, 2, 5])
+def test_the_calm_direction_equals_nested_projections(pairs):
+    def nested(i, r):
+        if i == pairs:
+            return r / rms / (v[0] @ (v[0] / rms))
+        y = p[i] @ r
+        rest = nested(i + 1, r - y * v[i])
+        return rest + (y - v[i] @ rest) * p[i]
+
+    p, v = torch.randn(2, pairs, 20, dtype=torch.float64)
+    v /= (p * v).sum(1, keepdim=True)
+    r, rms = torch.randn_like(p[0]), torch.rand_like(p[0]) + 0.5
+    window, scaling = Window(p, v, pairs, conjugate=True), Diagonal(Layout([[r]]))
+    torch.testing.assert_close(calm.direction(window, r, scaling, rms), nested(0, r))
+    torch.testing.assert_close(calm.direction(window, v[0], scaling, rms), p[0])  # the secant
+
+
+def test_it_follows_a_loop_from_one_batch_to_many_and_back():
+    model = network()
+    optimizer, seen = NLTGCR(model.parameters()), []
+    for data in (batches(20, full=True), batches(100), batches(200, full=True)):
+        losses = train(model, optimizer, data)
+        seen.append(optimizer.stats.calm)
+    assert seen == [True, False, True]
+    assert losses[-1] < 1e-3
+
+
+def test_a_solved_separable_problem_stays_solved():
+    x = torch.randn(60, 4)
+    model = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 4))
+    data = [(x, x.argmax(1))] * 600
+    losses = train(
+        model, NLTGCR(model.parameters()), data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
+    )
+    assert torch.tensor(losses[200:]).quantile(0.9) < 1e-5
+
+
+def test_weights_that_the_user_sets_are_not_taken_back():
+    model, data = linear(), batches(60, full=True)
+    optimizer = NLTGCR(model.parameters())
+    train(model, optimizer, data)
+    nn.init.constant_(model.weight, 50.0)
+    train(model, optimizer, data[:1])
+    assert model.weight.min() > 40
+    assert train(model, optimizer, data)[-1] < 1e-6
+
+
+def test_a_calm_run_follows_a_loss_that_changes():
+    model, data = linear(), batches(40, full=True)
+    optimizer = NLTGCR(model.parameters())
+    train(model, optimizer, data[:10])
+    assert train(model, optimizer, [(x, 3 - y) for x, y in data * 2])[-1] < 1e-6
+
+
+def test_lr_multiplies_the_step():
+    start, data = weights(network()), batches(1)
+    whole, half = (weights(trained(NLTGCR, data, lr=lr)) - start for lr in (1.0, 0.5))
+    torch.testing.assert_close(half, whole / 2)
+
+
+def test_without_momentum_a_zero_gradient_moves_nothing():
+    for momentum in (0.0, 0.9):
+        model = network()
+        optimizer = NLTGCR(model.parameters(), momentum=momentum)
+        train(model, optimizer, batches(12))
+        before = weights(model)
+        train(model, optimizer, batches(1), lambda m, b: 0 * mse(m, b))
+        assert torch.equal(weights(model), before) == (momentum == 0)
+
+
+def test_weight_decay_equals_that_of_adamw(make):
+    ours, theirs = network(), network()
+    optimizers = (
+        make(ours.parameters(), lr=1.0, weight_decay=0.1),
+        torch.optim.AdamW(theirs.parameters(), lr=1e-3, weight_decay=0.1),
+    )
+    for model, optimizer in zip((ours, theirs), optimizers, strict=True):
+        train(model, optimizer, batches(40), lambda m, b: 0 * mse(m, b))
+    torch.testing.assert_close(weights(ours), weights(theirs))
+    assert weights(ours).norm() < 0.997 * weights(network()).norm()
+
+
+def test_stats_report_the_curvature(make):
+    x = nn.Parameter(torch.ones(5, dtype=torch.float64))
+    optimizer = make([x])
+    for _ in range(4):
+        optimizer.step(closure_of(optimizer, lambda: 3.5 * x.square().sum()))
+    assert optimizer.stats.curvature == pytest.approx(7, rel=1e-5)
+    assert optimizer.stats.steps == 4 and optimizer.stats.step_size > 0

@@ -1,0 +1,138 @@
+"""The three ways to get Jv."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+from nltgcr_torch import NLTGCR, LossClosure
+from tests.helpers import batches, close, mse, network, trained, weights
+
+pytestmark = pytest.mark.usefixtures("device")
+EXACT = ["forward", "double-backward"]
+
+
+def cnn(dtype):
+    layers = nn.Conv2d(1, 3, 3), nn.BatchNorm2d(3), nn.Tanh(), nn.Dropout(0.3), nn.Flatten()
+    model, x = nn.Sequential(*layers, nn.Linear(48, 2)), torch.randn(6, 1, 6, 6, dtype=dtype)
+    return model, lambda: model(x)
+
+
+def lstm(dtype):
+    model, x = nn.LSTM(2, 4), torch.randn(5, 3, 2, dtype=dtype)
+    return model, lambda: model(x)[0]
+
+
+def gcn(dtype):
+    layers = pytest.importorskip("torch_geometric.nn")
+    model = nn.ModuleList([layers.GCNConv(3, 4), layers.GCNConv(4, 2)])
+    x, edges = torch.randn(7, 3, dtype=dtype), torch.randint(7, (2, 15))
+    return model, lambda: model[1](model[0](x, edges).tanh(), edges)
+
+
+def attention(dtype):
+    model, x = nn.MultiheadAttention(8, 2), torch.randn(5, 3, 8, dtype=dtype)
+    return model, lambda: model(x, x, x, need_weights=False)[0]
+
+
+def run(build, make, jvp, steps, dtype=torch.float64):
+    torch.manual_seed(0)
+    model, forward = build(dtype)
+    start, optimizer = weights(model.to(dtype)), make(model.parameters(), jvp=jvp)
+    closure = LossClosure(model, lambda: (forward() - 0.5).square().mean())
+    losses = [optimizer.step(closure).item() for _ in range(steps)]
+    return weights(model) - start, optimizer.stats, losses, list(model.buffers())
+
+
+@pytest.mark.parametrize("jvp", EXACT)
+@pytest.mark.parametrize("build", [cnn, lstm, gcn, attention])
+def test_the_back_ends_agree(build, jvp):
+    exact, differences = (run(build, NLTGCR.paper, j, 2) for j in (jvp, "finite-difference"))
+    assert (exact[0] - differences[0]).norm() < 1e-5 * differences[0].norm()
+    assert exact[1].curvature == pytest.approx(differences[1].curvature, rel=1e-5)
+    torch.testing.assert_close(exact[3], differences[3], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("jvp", ["finite-difference", *EXACT])
+@pytest.mark.parametrize("build", [cnn, lstm, gcn, attention])
+def test_the_default_trains_with_each_in_float32(build, jvp):
+    _, stats, losses, _ = run(build, NLTGCR, jvp, 40, torch.float32)
+    assert losses[-1] < losses[0] / 2
+    assert stats.gradients > stats.steps and stats.lost_probes == 0
+    assert torch.backends.mkldnn.enabled and torch.backends.cudnn.enabled
+
+
+@pytest.mark.parametrize("jvp", EXACT)
+def test_an_exact_back_end_asks_for_a_loss_closure(make, jvp):
+    with pytest.raises(TypeError, match="LossClosure.*finite-difference"):
+        trained(make, batches(1), jvp=jvp)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_changes_nothing(make, reentrant):
+    def loss(model, batch):
+        return mse(lambda x: checkpoint(model[1:], model[0](x), use_reentrant=reentrant), batch)
+
+    data = batches(10)
+    close(trained(make, data, loss=loss), trained(make, data), 0)
+
+
+def test_a_compiled_model_takes_the_same_steps(make):
+    data, models = batches(10), [network(torch.float64, nn.BatchNorm1d(8)) for _ in range(2)]
+    trained(make, data, models[0], torch.compile(mse, backend="aot_eager", fullgraph=True))
+    close(models[0], trained(make, data, models[1]))
+    assert models[0][1].num_batches_tracked == 10
+
+
+class Square(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.twice = 2 * x.detach()
+        return x * x
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return ctx.twice * gradient
+
+
+AWKWARD = {
+    "compiled": lambda model, x: torch.compile(lambda z: model(z).square(), backend="aot_eager")(x),
+    "reentrant": lambda m, x: checkpoint(m[1:], m[0](x), use_reentrant=True).square(),
+    "checkpointed": lambda m, x: checkpoint(m[1:], m[0](x), use_reentrant=False).square(),
+    "once differentiable": lambda model, x: Square.apply(model(x)),
+}
+
+
+@pytest.mark.parametrize("jvp", EXACT)
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_exact_product_is_right_or_names_the_way_out(name, jvp):
+    def step(model, jvp, forward):
+        closure = LossClosure(model, lambda: forward(model, batches(1)[0][0]).mean())
+        NLTGCR.paper(model.parameters(), jvp=jvp).step(closure)
+        return model
+
+    model = network()
+    try:
+        step(model, jvp, AWKWARD[name])
+    except RuntimeError as error:
+        assert "jvp='finite-difference' works" in str(error)
+        close(model, network(), 0)
+    else:
+        close(model, step(network(), jvp, lambda m, x: m(x).square()), 1e-12)
+
+
+def test_a_loss_that_differentiates_its_inputs(make):
+    def run(jvp):
+        def loss():
+            x = batches(1)[0][0].clone().requires_grad_()
+            (slope,) = torch.autograd.grad(model(x).sum(), x, create_graph=True)
+            return (slope - 1).square().mean()
+
+        model = network()
+        optimizer = make(model.parameters(), jvp=jvp)
+        optimizer.step(LossClosure(model, loss))
+        return optimizer.stats.curvature
+
+    assert run("finite-difference") == pytest.approx(run("double-backward"), rel=1e-3)
+    assert run("double-backward") != 0
