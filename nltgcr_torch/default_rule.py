@@ -23,6 +23,7 @@ MISS = 0.1  # the share of the gradient's change that may be noise before the wi
 FIRST_CHECKS = (2, 8)  # steps with a residual check; the second catches a warm-up on one batch
 CHECK_CALM, CHECK_NOISY = 32, 256  # steps between later ones; noise harms a calm run more
 PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones drown in rounding
+PROBE_GROWTH = 5.0  # after a probe that was lost in rounding, up to the whole direction
 PROBE_SPACING = 3  # the gap between probes is the steps so far over this: early gains change fast
 LONGEST_GAP = 32  # steps, so that probes add about 5% to the gradients of a long run
 AVERAGING = 3  # the lead is paid out over the last 1/(this + 1) of the run; more forgets faster
@@ -47,11 +48,12 @@ class DefaultRule(Rule):
         self.trust = calm.Trust()
         self.age = 0  # noisy steps in a row
         self.next_probe, self.probes = 0, 0  # the age at which one is due, and how many there were
+        self.probe_length = PROBE_LENGTH
         self.transfer_due = False  # whether last_probe waits for the next batch
         self.remembers = False  # whether last_x and last_g are those of the last step
 
     def numbers(self) -> dict[str, Any]:
-        own = ("level", "age", "next_probe", "probes", "transfer_due", "remembers")
+        own = ("level", "age", "next_probe", "probes", "probe_length", "transfer_due", "remembers")
         gains = dict.fromkeys(("gain", "transfer", "own_curvature"), self.gain)
         trust = dict.fromkeys(vars(self.trust), self.trust)
         return super().numbers() | dict.fromkeys(own, self) | gains | trust
@@ -230,15 +232,18 @@ class DefaultRule(Rule):
         return d
 
     def probe_gain(self, at: Evaluation) -> float:
-        """Measure the curvature along this batch's own direction, and adapt the gain. Returns g·g."""
+        """Adapt the gain to the curvature along this batch's own direction. Returns g·g."""
         layout, g = self.layout, at.g
-        p, u = at.probe(self.descent(g, self.previewed(at, NOISY_FLOOR), None, PROBE_LENGTH))
+        p, u = at.probe(self.descent(g, self.previewed(at, NOISY_FLOOR), None, self.probe_length))
         sums = (g.dot(g), p.dot(p), u.dot(u), layout.sums(p * u), -layout.sums(p * g))
         gg, pp, uu, *both = at.read(*sums)
         bends, slopes = both[: len(layout.params)], both[len(layout.params) :]
-        if gg:  # a lost probe shows no curvature, so the gain grows until probes are seen again
-            self.gain.observe(bends, slopes, PROBE_LENGTH, self.age)
-            self.stats.lost_probes += not uu
+        if gg and not uu:
+            self.stats.lost_probes += 1
+        if gg and not uu and self.probe_length < 1:
+            self.probe_length = min(1.0, PROBE_GROWTH * self.probe_length)
+        elif gg:  # if a whole step changes no gradient, the steps are too short as well
+            self.gain.observe(bends, slopes, self.probe_length, self.age)
         if uu and pp:
             self.stats.curvature = sum(bends) / pp
         self.probes += 1

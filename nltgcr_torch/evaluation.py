@@ -41,15 +41,15 @@ class Evaluation:
         will_probe: bool,
     ) -> None:
         self.closure, self.layout, self.jvp = closure, layout, groups[0]["jvp"]
-        self.owners, self.autocast = modules.owners, torch.is_autocast_enabled(layout.device.type)
-        self.replicas = replica_groups(self.owners, layout)
-        self.micro_batches = micro_batches(self.owners)
+        self.modules, self.autocast = modules, torch.is_autocast_enabled(layout.device.type)
+        self.replicas = replica_groups(modules.owners, layout)
+        self.micro_batches = micro_batches(modules.owners)
         if self.jvp != FINITE_DIFFERENCE:
             self._check_exact(scaler)
         if will_probe:
             self.replay = Replay(layout.device, modules)
             self.earlier = _copy_gradients([p.grad for p in layout.params])
-        self.calls, self.lost_probes = 0, 0
+        self.calls = 0
         self.losses: list[Any] = []
         self.loss = self._call()
         self.gradients = [p.grad for p in layout.params]
@@ -153,9 +153,7 @@ class Evaluation:
     def _displaced(self, p: Tensor) -> Iterator[Tensor]:
         """Move the weights by p, with everything else as the first evaluation found it."""
         layout, x = self.layout, self.layout.gather(self.layout.params)
-        ours = {id(param) for param in layout.params}
-        others = {id(q): q for module in self.owners for q in module._parameters.values()}
-        aside = [(q, q.grad) for key, q in others.items() if q is not None and key not in ours]
+        aside = [(param, param.grad) for param in self.modules.other_parameters]
         with self.replay.rewound():
             try:
                 # Earlier gradients enter both evaluations or neither, so they cancel in u.

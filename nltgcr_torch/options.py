@@ -60,8 +60,8 @@ def check_shared(groups: Sequence[dict[str, Any]]) -> None:
         for group in groups[1:]:
             if group.get(name) != groups[0].get(name):
                 raise ValueError(
-                    f"One group has {name}={group.get(name)!r} and another {groups[0].get(name)!r}, "
-                    f"but {name} holds for all groups. Pass it to the optimizer, not to a group."
+                    f"Groups have {name}={group.get(name)!r} and {name}={groups[0].get(name)!r}, "
+                    "but it holds for all groups. Pass it to the optimizer, not to a group."
                 )
 
 

@@ -1,6 +1,7 @@
 """Algorithm 2 as an optimizer. A step runs lines 7-16 at the current point, then lines 5 and 6."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,12 +11,25 @@ from nltgcr_torch.evaluation import Evaluation, NotFinite
 from nltgcr_torch.normalization import normalize
 from nltgcr_torch.rule import Groups, Rule, clipping
 from nltgcr_torch.vectors import Layout
-from nltgcr_torch.window import dependent
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
 AUTHORS_EPSILON = 0.1  # with the normalisation, they difference with ε = 0.1 ‖F‖ / ‖x‖
 ARMIJO = 1e-4  # the share of the predicted decrease that the line search asks for
 BACKTRACKS = 20
+MOST_ERROR = 0.1  # in v, once nearly dependent directions have magnified that of the products
+SAME_AT_PROBE, SAME_AS_LAST = 1e-2, 1e-5  # how far rounding lets a clipped norm vary
+
+
+@dataclass
+class Pair:
+    """A direction, its image, and their inner products once they are on the host."""
+
+    p: Tensor
+    v: Tensor
+    pp: float = 0.0
+    vv: float = 0.0
+    vr: float = 0.0
+    error: float = 1.0  # of v against Jp, in units of one product's error
 
 
 class PaperRule(Rule):
@@ -23,12 +37,13 @@ class PaperRule(Rule):
         super().__init__(layout, groups, conjugate=False)
         self.velocity = layout.zeros() if _has_momentum(groups) else None
         self.widen = False  # set by a probe that was lost in rounding
+        self.last_rr, self.last_error = 0.0, 1.0
 
     def will_probe(self) -> bool:
         return True
 
     def numbers(self) -> dict[str, Any]:
-        return super().numbers() | {"widen": self}
+        return super().numbers() | dict.fromkeys(("widen", "last_rr", "last_error"), self)
 
     def fits(self, groups: Groups) -> bool:
         return super().fits(groups) and (self.velocity is not None or not _has_momentum(groups))
@@ -37,59 +52,34 @@ class PaperRule(Rule):
         return super().vectors() | ({} if self.velocity is None else {"velocity": self.velocity})
 
     def step(self, at: Evaluation, groups: Groups) -> None:
-        options, window, stats = groups[0], self.window, self.stats
+        options, stats = groups[0], self.stats
         r, p, v = self.normalized_pair(at) if options["normalize"] else self.pair(at)
-        new_p, new_v = window.orthogonalize(p, v)
-        products = [
-            (r, r),
-            (p, p),
-            (p, v),
-            (v, v),
-            (v, r),
-            (new_p, new_p),
-            (new_v, new_v),
-            (new_v, r),
-        ]
-        rr, pp, pv, vv, vr, new_pp, new_vv, new_vr, gg, *stored = at.read(
-            *(a.dot(b) for a, b in (*products, (at.g, at.g))),
-            window.project_locally(r),
-            torch.linalg.vector_norm(window.p[: len(window)], dim=1).square(),
-        )
-        y, squares = stored[: len(window)], stored[len(window) :]
+        raw, new = Pair(p, v), Pair(*self.window.orthogonalize(p, v))
+        rr, gg, pv, y, lengths = self.measure(at, r, raw, new)
 
         period = options["restart_every"]
         restart = bool(period) and stats.steps % period == 0
-        if restart or dependent(new_vv**0.5, vv**0.5, v.dtype):
-            restart, y, squares, new_p, new_v, new_pp, new_vv, new_vr = (
-                True,
-                [],
-                [],
-                p,
-                v,
-                pp,
-                vv,
-                vr,
-            )
-        if new_vv:
-            y[window.slot : window.slot + 1] = [new_vr / new_vv**0.5]
-            squares[window.slot : window.slot + 1] = [new_pp / new_vv]
-        check = math.sqrt(max(0.0, 1 - sum(c * c for c in y) / rr)) if rr else 0.0
-        fall_back = not new_vv or (options["eta"] is not None and check > options["eta"])
-        reach = (
-            rr**0.5 if fall_back else sum(abs(c) * s**0.5 for c, s in zip(y, squares, strict=True))
-        )
-        if reach * max(group["lr"] for group in groups) > self.layout.largest:
-            raise NotFinite
+        spoilt = new.error * torch.finfo(v.dtype).eps ** 0.5 > MOST_ERROR
+        if restart := restart or spoilt or not new.vv:
+            new, y, lengths = raw, {}, {}
+        weight = new.vr / new.vv if new.vv else 0.0  # of the new p in Py
+        left = rr - weight * new.vr - sum(c * c for c in y.values())  # ‖r − Vy‖²
+        check = math.sqrt(max(0.0, left) / rr) if rr else 0.0
+        clipped = not options["normalize"] and self.clipped_by_the_closure(rr, raw)
+        fall_back = clipped or not new.vv or (options["eta"] is not None and check > options["eta"])
 
         # The step is formed from the numbers just read, so the window can wait for the search.
         clip = 1.0 if options["normalize"] else clipping(gg**0.5, options["max_grad_norm"])
         if fall_back:
-            d, size = r * clip, 1.0
+            size = min(1.0, math.sqrt(raw.pp / raw.vv)) if clipped else 1.0
+            d, reach = r * (clip * size), size * rr**0.5
         else:
-            d, size = new_p * (clip * new_vr / new_vv), new_vr / new_vv * (pp / rr) ** 0.5
-            for slot, coefficient in enumerate(y):
-                if slot != window.slot and not restart:
-                    d.add_(window.p[slot], alpha=clip * coefficient)
+            d, size = new.p * (clip * weight), weight * math.sqrt(raw.pp / rr)
+            for slot, coefficient in y.items():
+                d.add_(self.window.p[slot], alpha=clip * coefficient)
+            reach = abs(weight) * new.pp**0.5 + sum(abs(y[i]) * lengths[i] for i in y)
+        if clip * reach * max(group["lr"] for group in groups) > self.layout.largest:
+            raise NotFinite
         if self.velocity is not None:
             d += self.scaled(self.velocity, groups, "momentum")
         length = self.search(at, at.hold(d), groups) if options["line_search"] else 1.0
@@ -97,15 +87,39 @@ class PaperRule(Rule):
         if restart or fall_back or not length:
             self.restart()
         if length and not fall_back:
-            window.push(new_p, new_v, new_vv**0.5)
+            self.window.push(new.p, new.v, new.vv**0.5)
         d = d if length == 1 else d.mul_(length)
         if self.velocity is not None:
             self.velocity.copy_(d)
-        if rr and not vv:
+        if rr and not raw.vv:
             self.widen, stats.lost_probes = True, stats.lost_probes + 1
-        stats.curvature = pv / pp if vv and pp else stats.curvature
+        self.last_rr, self.last_error = rr, new.error
+        stats.curvature = pv / raw.pp if raw.vv and raw.pp else stats.curvature
         stats.residual_check, stats.step_size = check, options["lr"] * size * length
         self.move(at, d, groups)
+
+    def measure(
+        self, at: Evaluation, r: Tensor, raw: Pair, new: Pair
+    ) -> tuple[float, float, float, dict[int, float], dict[int, float]]:
+        """Fill in both pairs, and return r·r, g·g, p·v, and y and ‖p‖ of the pairs that stay."""
+        window, count = self.window, len(self.window)
+        products = [(r, r), (at.g, at.g), (raw.p, raw.v), (window.v[window.slot - 1], raw.v)]
+        products += [both for x in (raw, new) for both in ((x.p, x.p), (x.v, x.v), (x.v, r))]
+        rr, gg, pv, beta, raw.pp, raw.vv, raw.vr, new.pp, new.vv, new.vr, *stored = at.read(
+            *(a.dot(b) for a, b in products),
+            window.project_locally(r),
+            torch.linalg.vector_norm(window.p[:count], dim=1).square(),
+        )
+        if count and new.vv:
+            new.error = math.sqrt((raw.vv + (beta * self.last_error) ** 2) / new.vv)
+        staying = [i for i in range(count) if i != window.slot]
+        lengths = {i: stored[count + i] ** 0.5 for i in staying}
+        return rr, gg, pv, {i: stored[i] for i in staying}, lengths
+
+    def clipped_by_the_closure(self, rr: float, pair: Pair) -> bool:
+        """Whether ‖F‖ is the same here, at the probe and at the last step: no step can lower it."""
+        across = abs(pair.vv - 2 * pair.vr) < SAME_AT_PROBE * math.sqrt(pair.vv * rr)
+        return across and abs(rr - self.last_rr) < SAME_AS_LAST * rr
 
     def pair(self, at: Evaluation) -> tuple[Tensor, Tensor, Tensor]:
         """r = −F(x), a short p along it, and v = Jp."""
@@ -120,7 +134,7 @@ class PaperRule(Rule):
         return -g, *at.probe(g * (-length / gg.sqrt()))
 
     def normalized_pair(self, at: Evaluation) -> tuple[Tensor, Tensor, Tensor]:
-        """The same for the authors' F, which scales each gradient to unit norm along dimension 0."""
+        """The same for the authors' F, whose pieces have unit norm along dimension 0."""
         layout, f = self.layout, normalize(self.layout, at.g)
         x = layout.gather(layout.params)
         xx, ff = layout.total(torch.stack([x.dot(x), f.dot(f)]))

@@ -1,4 +1,4 @@
-"""M, which scales each coordinate by the recent size of its gradient. Borrowed from Adam and SOAP."""
+"""M, which scales each coordinate by the recent size of its gradient, as Adam and SOAP do."""
 
 import torch
 from torch import Tensor

@@ -41,6 +41,9 @@ class Modules:
         inside = {id(child) for module in owners for child in module.modules()}
         self._owners = [weakref.ref(module) for module in owners]
         self._inside = [weakref.ref(m) for m in live if m._buffers and id(m) in inside]
+        parameters = {id(p): p for module in owners for p in module.parameters()}
+        # Those that are not in the list: another optimizer may step on their gradients.
+        self.other_parameters = [p for key, p in parameters.items() if key not in ours]
         self._outside = [weakref.ref(m) for m in live if m._buffers and id(m) not in inside]
 
     @property

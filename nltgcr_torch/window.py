@@ -20,9 +20,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# A pair is dependent when orthogonalisation leaves v less than this many rounding errors long.
-DEPENDENT = 100
-
 
 @dataclass
 class Window:
@@ -110,8 +107,3 @@ def _combine(rows: Tensor, y: Tensor, onto: Tensor, alpha: float) -> Tensor:
     if len(rows) == 1:
         return torch.addcmul(onto, rows[0], y, value=alpha)
     return torch.addmv(onto, rows.T, y, alpha=alpha) if len(rows) else onto
-
-
-def dependent(after: float, before: float, dtype: torch.dtype) -> bool:
-    """Whether a v whose norm fell from `before` to `after` is only rounding error."""
-    return not after > DEPENDENT * torch.finfo(dtype).eps * before

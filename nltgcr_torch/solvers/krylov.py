@@ -8,11 +8,12 @@ from torch import Tensor
 
 from nltgcr_torch.solvers.progress import norm
 from nltgcr_torch.solvers.result import Status
-from nltgcr_torch.window import Window, dependent
+from nltgcr_torch.window import Window
 
 Operator = Callable[[Tensor], Tensor]
 
 MAX_GROWTH = 1e3  # of p through orthogonalisation; past it, the errors of old pairs dominate
+DEPENDENT = 100  # rounding errors: if orthogonalisation leaves less of v, it was in the window
 SINGULAR = 4  # rounding errors: a smaller ‖Ap‖ / (‖A‖ ‖p‖) means that p lies in the null space
 
 
@@ -61,9 +62,7 @@ class Krylov:
         if len(window) > 2:  # classical Gram-Schmidt needs a second pass to hold a long basis
             new_p, new_v = window.orthogonalize(new_p, new_v)
         after, length = norm(new_v), norm(new_p)
-        lost = (
-            dependent(after, before, v.dtype) or after <= SINGULAR * self.eps * self.gain * length
-        )
+        lost = not after > self.eps * max(DEPENDENT * before, SINGULAR * self.gain * length)
         if stale and len(window) and (lost or length / after > MAX_GROWTH * norm(p) / before):
             self.restart()
             return self.add(p, v)

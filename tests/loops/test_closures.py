@@ -16,6 +16,7 @@ from tests.helpers import (
     closure_of,
     failing,
     identical,
+    linear,
     mse,
     network,
     snapshot,
@@ -226,19 +227,19 @@ def test_clipping_keeps_an_outlier_out_of_the_defaults_state():
 
 
 @pytest.mark.parametrize("full", [False, True])
-@pytest.mark.parametrize("limit", [0.5, 1e-3])
-def test_clipping_inside_the_closure_does_not_wreck_the_step(make, limit, full):
+@pytest.mark.parametrize("limit", [0.5, 0.01])
+def test_clipping_inside_the_closure_does_as_well_as_the_option(make, limit, full):
     def closure(batch):
         loss = closure_of(optimizer, lambda: mse(model, batch))()
         nn.utils.clip_grad_norm_(model.parameters(), limit)
         return loss
 
-    model, data = network(), batches(200, full=full)
+    model, twin, data = linear(), linear(), batches(200, full=full)
     optimizer = make(model.parameters())
     losses = [optimizer.step(partial(closure, batch)).item() for batch in data]
-    free = train(twin := network(), make(twin.parameters()), data)
-    assert max(losses) < 3 * max(free)
-    assert losses[-1] < max(3 * free[-1], losses[0] / 100)
+    built_in = train(twin, make(twin.parameters(), max_grad_norm=limit), data)
+    assert max(losses) < 3 * max(built_in)  # a calm step may overshoot once, and is taken back
+    assert losses[-1] < min(losses[0] / 3, max(3 * built_in[-1], losses[0] / 100))
 
 
 SHAPES = {

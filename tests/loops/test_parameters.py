@@ -27,13 +27,17 @@ def test_each_group_has_its_own_rate_and_decay(make):
 
 
 @both_modes
-def test_lr_zero_holds_a_group_as_if_it_were_frozen(make, full):
-    model, frozen, data = network(), network(), batches(12, full=full)
-    held = {"params": model[0].parameters(), "lr": 0, "weight_decay": 1}
-    train(model, make([held, {"params": model[2].parameters()}]), data)
-    frozen[0].requires_grad_(False)
-    close(model[0], network()[0], 0)
-    close(model, trained(make, data, frozen), 1e-3)
+def test_lr_zero_holds_a_group_and_the_rest_finds_its_own_minimum(make, full):
+    model, data = linear(), batches(200, full=full)
+    train(
+        model,
+        make([{"params": model.weight, "lr": 0, "weight_decay": 1}, {"params": model.bias}]),
+        data,
+    )
+    identical(model.weight, linear().weight)
+    errors = torch.cat([y - x @ model.weight.T for x, y in data[-50:]])
+    torch.testing.assert_close(model.bias, errors.mean(0), rtol=0, atol=1e-6 if full else 0.25)
+    assert not torch.equal(model.bias, linear().bias)
 
 
 @both_modes

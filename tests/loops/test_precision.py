@@ -37,17 +37,15 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
 @pytest.mark.parametrize("around_the_step", [False, True])
 def test_autocast_measures_the_true_curvature(make, device, around_the_step):
     autocast = partial(torch.autocast, device.type, torch.bfloat16)
-    models, data = [linear(torch.float32) for _ in range(2)], batches(100, torch.float32, size=64)
-    mixed, plain = (make(model.parameters()) for model in models)
-    curvatures, losses = [], []
-    for batch in data:
+    model, scale = nn.Linear(64, 64, bias=False), 8
+    x = torch.linalg.qr(torch.randn(30, 64, 64)).Q * scale  # every batch has the same Hessian
+    optimizer, curvatures, losses = make(model.parameters()), [], []
+    for batch in zip(x, torch.randn_like(x) / 10, strict=True):
         with autocast(enabled=around_the_step):
-            losses += train(models[0], mixed, [batch], autocast()(mse))
-        train(models[1], plain, [batch])
-        curvatures.append((mixed.stats.curvature, plain.stats.curvature))
-    assert curvatures[-1][0] == pytest.approx(curvatures[-1][1], rel=0.6)
-    assert min(ours for ours, _ in curvatures[5:]) > 0.1
-    assert losses[-1] < losses[0] / 200
+            losses += train(model, optimizer, [batch], autocast()(mse))
+        curvatures.append(optimizer.stats.curvature)
+    assert curvatures == pytest.approx([2 * scale**2 / 64**2] * 30, rel=0.25)
+    assert losses[-1] < losses[0] / 2 and optimizer.stats.lost_probes == 0
 
 
 def test_a_probe_lost_in_rounding_is_noticed(make):

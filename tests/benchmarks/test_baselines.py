@@ -1,0 +1,65 @@
+"""A weak baseline is a defect, and so is a wrong instrument."""
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import torch
+
+from benchmarks.baselines.anderson import Anderson
+from benchmarks.baselines.krylov import measure
+from benchmarks.baselines.line_search import LBFGS
+from benchmarks.memory import torch_bytes
+from benchmarks.protocol import tune
+from benchmarks.studies.linear import system
+from tests.helpers import batches, close, closure_of, mse, network
+
+
+def test_anderson_is_one_fixed_point_step_past_gmres():
+    linear = system("nonsymmetric", 30)
+    A, b = torch.from_numpy(linear.A), torch.from_numpy(linear.b)
+    x, mixer = 0 * b, Anderson(None, 1.0)
+    x = mixer.next(x, b - A @ x)
+    for k in range(1, 10):
+        x = mixer.next(x, b - A @ x)
+        best, _ = scipy.sparse.linalg.gmres(linear.A, linear.b, rtol=0, restart=k, maxiter=1)
+        np.testing.assert_allclose(x, best + linear.b - linear.A @ best, atol=1e-9)
+
+
+def test_lbfgs_is_charged_what_one_long_torch_step_costs():
+    def run(model, optimizer, steps):
+        calls, batch = [], batches(1)[0]
+        for _ in range(steps):
+            optimizer.step(closure_of(optimizer, lambda: calls.append(0) or mse(model, batch)))
+        return len(calls)
+
+    ours, theirs = network(), network()
+    options = {"max_iter": 15, "max_eval": 99, "history_size": 10, "line_search_fn": "strong_wolfe"}
+    assert run(ours, LBFGS(ours.parameters(), 1.0), 15) == run(
+        theirs, torch.optim.LBFGS(theirs.parameters(), **options), 1
+    )
+    close(ours, theirs)
+
+
+@pytest.mark.parametrize("best", [1e-5, 3e-3, 1.0])
+def test_the_grid_grows_until_the_best_is_inside(best):
+    tried = []
+    assert tune(lambda lr: tried.append(lr) or abs(np.log(lr / best)), 3e-3, 5) == best
+    assert len(tried) >= 5 and min(tried) < best < max(tried)
+
+
+def test_solvers_that_are_equal_in_theory_measure_equal(monkeypatch):
+    monkeypatch.setattr("benchmarks.baselines.krylov.TIMING_SECONDS", 0)
+    names = "TGCR(1)", "MINRES", "GMRES", "TGCR(100)"
+    rows = [measure(name, system("quadratic", 200), 1, 300, torch.device("cpu")) for name in names]
+    assert {row["solved"] for row in rows} == {"1 of 1"}
+    assert np.ptp([row["iterations"] for row in rows]) <= 1
+
+
+def test_memory_counts_storages_while_they_live():
+    def call():
+        kept = torch.zeros(100)
+        for _ in range(3):
+            (kept + 1).view(10, 10).mul_(2)
+        return kept
+
+    assert torch_bytes(call) == (800, 400)

@@ -1,0 +1,160 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks import config
+from benchmarks.__main__ import main
+from benchmarks.report.page import write_page
+from benchmarks.report.summary import Summary
+from benchmarks.training import Training
+from tests.loops.test_distributed import LOOPBACK
+
+ROOT = Path(__file__).parents[2]
+TINY = """version = 1
+task = "digits"
+optimizers = ["nltgcr", "adam"]
+sweep = ["nltgcr:m=2"]
+cpu = { gradients = 12, seeds = 2, points = 3, grid = 3 }
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a config, and returns the exit code."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*flags, text=TINY):
+        Path("tiny.toml").write_text(text)
+        return main(["run", "tiny.toml", "--device", "cpu", *flags])
+
+    return run
+
+
+def stored(name, folder="results"):
+    return json.loads(Path(folder, "tiny/cpu/main", f"{name}.json").read_text())
+
+
+def losses(name, folder="results"):
+    return [(r["lr"], r["seed"], r["curve"]["validation"]) for r in stored(name, folder)["runs"]]
+
+
+def test_list_names_every_experiment(capsys):
+    assert main(["list"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == config.names()
+
+
+def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
+    assert run() == 0
+    assert "| nltgcr:m=2 " in capsys.readouterr().out
+    assert Path("results/tiny/cpu/main/plot.png").read_bytes().startswith(b"\x89PNG")
+    result = stored("adam")
+    assert result["version"] == 1 and "torch" in result["runs"][0]["environment"]["versions"]
+    assert [run["seed"] for run in result["runs"] if "test" in run] == [1, 2]
+    assert stored("nltgcr")["runs"][0]["curve"]["steps"][-1] < 12  # probes are charged
+    assert main(["report"]) == 0
+    assert "not tested at this budget" in Path("results/results.md").read_text()
+
+
+def test_an_interrupted_run_resumes_without_repeating_itself(run, monkeypatch):
+    assert run("--out", "whole") == 0
+    original, calls = Training.run, []
+
+    def interrupted(*args):
+        calls.append(None)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return original(*args)
+
+    monkeypatch.setattr(Training, "run", interrupted)
+    assert (run(), run()) == (130, 0)
+    names = "nltgcr", "nltgcr_m=2", "adam"
+    assert [losses(name) for name in names] == [losses(name, "whole") for name in names]
+    assert len(calls) == 1 + sum(len(losses(name)) for name in names)
+
+
+def test_finished_runs_are_replaced_only_on_request(run, capsys):
+    run()
+    before, longer = stored("nltgcr"), TINY.replace("12", "15")
+    assert run(text=longer) == 1 and "gradients 12, not 15" in capsys.readouterr().err
+    assert stored("nltgcr") == before
+    adam = stored("adam")
+    assert run("--redo", "--optimizers", "nltgcr") == 0
+    assert stored("adam") == adam and stored("nltgcr") != before
+
+
+def test_a_diverged_run_is_recorded_as_such(run, capsys):
+    assert run("--optimizers", "sgd", text=TINY + "paper_rates = { sgd = 1e30 }") == 0
+    assert stored("sgd")["runs"][-1]["status"] == "diverged"
+    assert "(2 of 2 diverged)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "text", "message"),
+    [
+        (["--optimizers", "adam,adan"], TINY, "Unknown optimizer 'adan'"),
+        (["--optimizers", "nltgcr:m=0"], TINY, "m=0"),
+        (["--cases", "other"], TINY, "choose from main"),
+        (["--csv", "x.csv"], TINY, "only lstm"),
+        ([], TINY.replace("version = 1", "version = 2"), "version = 2"),
+        ([], TINY + "seed = 3", "'seed'"),
+        ([], TINY + "options = { size = 3 }", "'size'"),
+        ([], TINY.replace("digits", "faces"), "task = 'faces'"),
+    ],
+)
+def test_bad_input_is_named_before_any_work(run, capsys, flags, text, message):
+    assert run(*flags, text=text) == 1
+    assert message in capsys.readouterr().err and not Path("results").exists()
+
+
+def test_lstm_takes_a_users_series(run, data_dir):
+    series = str(data_dir / "series" / "shampoo.csv")
+    assert run("--csv", series, "--optimizers", "lbfgs", text=TINY.replace("digits", "lstm")) == 0
+    (folder,) = Path("results/tiny/cpu").iterdir()
+    assert Summary(folder).setup["data"] == "shampoo.csv"
+
+
+STUDIES = {
+    "linear": 'systems = [{kind = "poisson-3d", n = 27, starts = 2, limit = 30, solvers = ["TGCR(1)"]}]',
+    "bilinear": 'n = 4\nstarts = 1\nlimit = 50\nsolvers = ["TGCR(1)"]',
+    "bratu": "sides = [5]\nstrength = 0.5",
+    "overhead": "optimizers = { nltgcr = 2 }\nmillions = [1]\nscaling_steps = 2",
+    "stress": 'experiments = ["digits"]\nlength = 1\nrates = []\nbatch_gradients = { 8 = 5 }',
+}
+EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 5 ", "stress": "finished"}
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_every_study_runs(run, study, capsys, monkeypatch):
+    for module in ("baselines.krylov", "studies.bratu"):
+        monkeypatch.setattr(f"benchmarks.{module}.TIMING_SECONDS", 0)
+    assert run(text=f'version = 1\nstudy = "{study}"\n{STUDIES[study]}') == 0
+    assert EXPECTED.get(study, "newton_krylov") in capsys.readouterr().out
+
+
+def test_torchrun_shares_out_the_jobs(run):
+    run()
+    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command = ["-m", "benchmarks", "run", "tiny.toml", "--device", "cpu", "--out", "shared-out"]
+    environment = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(launch + command, env=environment, capture_output=True, timeout=240)
+    assert done.returncode == 0 and done.stdout.count(b"Plot:") == 1, done.stderr.decode()
+    for name in ("nltgcr", "adam"):
+        assert losses(name, "shared-out") == losses(name)
+
+
+def test_version_1_results_and_configs_still_open():
+    """These files stand for what users have stored: never write them anew."""
+    folder = ROOT / "tests" / "fixtures"
+    assert config.load(str(folder / "v1-config.toml"), "cpu").cases[0].gradients == 12
+    summary = Summary(folder / "v1-results" / "v1-config" / "cpu" / "main")
+    assert summary.ratio("adam") == 1 and len(summary.lines["nltgcr"].runs) == 2
+
+
+def test_the_results_page_is_what_the_stored_results_give(tmp_path):
+    page = write_page(ROOT / "benchmarks" / "results", "cpu", tmp_path / "page.md", draw=False)
+    assert page.read_bytes() == (ROOT / "docs" / "results.md").read_bytes()

@@ -1,0 +1,85 @@
+import shutil
+
+import pytest
+import torch
+
+from benchmarks import BenchmarkError, config
+from benchmarks.data import graphs, images, series
+from benchmarks.data.source import DataSource
+from benchmarks.methods import METHODS, method
+from benchmarks.protocol import builder
+from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
+from benchmarks.training import Training
+
+CASES = {f"{n} {c.name}": c for n in config.names() for c in config.load(n, "cpu").cases}
+CPU = torch.device("cpu")
+
+
+def listing(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
+    case, before = CASES[name], listing(data_dir)
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    task = builder(case.task)(DataSource(data_dir), device, **case.options)
+    training = Training(task, method("nltgcr"), 1.0, 1, device, bf16=False)
+    run = training.run(budget=5, points=1)
+    assert run["status"] == "finished" and len(set(run["curve"]["validation"])) == 2
+    assert training.gradients == training.optimizer.stats.gradients
+    assert training.test()["loss"] > 0 and listing(data_dir) == before
+
+
+@pytest.mark.parametrize("budget", config.BUDGETS)
+def test_every_config_names_real_optimizers(budget):
+    cases = [case for name in config.names() for case in config.load(name, budget).cases]
+    names = {n for c in cases for n in (*c.optimizers, *c.more_optimizers, *c.sweep, *c.centres)}
+    assert {name.partition(":")[0] for name in names} == set(METHODS)
+    assert all(method(name).build for name in names)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_learns(name):
+    task = builder("digits")(DataSource(), CPU, batch_size="full")
+    chosen = method(name)
+    losses = Training(task, chosen, chosen.centre or 1.0, 1, CPU, False).run(30, 3)["curve"][
+        "train"
+    ]
+    assert losses[-1] != losses[0] if name in ("paper", "anderson") else losses[-1] < losses[0]
+
+
+def test_the_models_have_the_papers_sizes():
+    models = mnist_cnn.network(), cifar10_resnet32.network()
+    assert [sum(p.numel() for p in m.parameters()) for m in models] == [1_199_882, 464_154]
+
+
+def test_a_series_is_scaled_on_its_training_part_alone():
+    train, validation, test = lstm.windows(list(map(float, range(40))))
+    assert (train[0].min(), train[1].max()) == (0, 1) and 1 < validation[1].min() < test[1].min()
+
+
+def test_the_archive_is_decoded_once_and_labelled_as_a_copy(data_dir, monkeypatch):
+    name, (pixels, labels), _ = images.cifar10(DataSource(data_dir))
+    assert name == "CIFAR-10 (JPEG copy)" and torch.equal(pixels[:, 0, 0, 0].long(), 25 * labels)
+    monkeypatch.delattr(images, "_decode")
+    assert torch.equal(images.cifar10(DataSource(data_dir))[1][0], pixels)
+
+
+READERS = {
+    "MNIST/raw/train-images-idx3-ubyte": lambda source: images.mnist(source, 10),
+    "cifar10-jpeg.tar.gz": images.cifar10,
+    "Cora/raw/ind.cora.allx": graphs.cora,
+    "series/shampoo.csv": lambda source: series.series(source, "shampoo"),
+}
+
+
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("file", READERS)
+def test_missing_or_damaged_data_says_what_to_put_where(file, missing, data_dir, tmp_path):
+    path = shutil.copytree(data_dir, tmp_path / "data") / file
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    if missing:
+        path.unlink()
+    with pytest.raises(BenchmarkError, match=f"(?s)damaged in {tmp_path}.*Put .*{file[:6]}"):
+        READERS[file](DataSource(tmp_path / "data"))

@@ -1,0 +1,174 @@
+"""Inside the real libraries. Where it can, each run must equal a plain loop."""
+
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from nltgcr_torch import NLTGCR
+from tests.helpers import batches, close, identical, linear, mse, network, trained, weights
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def test_importing_the_package_imports_no_trainer():
+    names = "{'lightning', 'accelerate', 'transformers', 'skorch', 'scipy'}"
+    code = f"import sys, nltgcr_torch; sys.exit(bool({names} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def fit_lightning(make, model, data, **options):
+    lightning = pytest.importorskip("lightning")
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def training_step(self, batch, index):
+            return mse(self.model, batch)
+
+        def configure_optimizers(self):
+            return make(self.parameters())
+
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=1, enable_checkpointing=False, **quiet, **options
+    )
+    trainer.fit(Module(), DataLoader(data, batch_size=None))
+    return trainer.optimizers[0].stats
+
+
+def test_lightning_equals_a_plain_loop(make):
+    model, data = network(torch.float32), batches(20, torch.float32)
+    assert fit_lightning(make, model, data).gradients > 20
+    close(model, trained(make, data), 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"precision": "bf16-mixed"},
+        {"gradient_clip_val": 0.2},
+        {"accumulate_grad_batches": 2, "gradient_clip_val": 1.0, "precision": "bf16-mixed"},
+    ],
+)
+def test_lightning_trains(make, options):
+    model, data = linear(torch.float32), batches(240, torch.float32)
+    stats = fit_lightning(make, model, data, **options)
+    assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
+    assert stats.gradients > stats.steps and not stats.calm
+
+
+def test_lightning_accumulation_measures_the_whole_curvature(make):
+    """With equal micro-batches, the last one stands for all exactly."""
+    model, data = linear(), batches(10)
+    stats = fit_lightning(
+        make, model, [b for b in data for _ in range(3)], accumulate_grad_batches=3
+    )
+    close(model, trained(make, data, linear()))
+    assert stats.steps == 10
+
+
+@pytest.fixture
+def accelerator():
+    accelerate = pytest.importorskip("accelerate")
+    yield partial(accelerate.Accelerator, cpu=True)
+    accelerate.state.AcceleratorState._reset_state(True)
+    accelerate.state.GradientState._reset_state()
+
+
+def fit_accelerate(accelerator, make, model, data):
+    model, optimizer = accelerator.prepare(model, make(model.parameters()))
+
+    def closure(batch):
+        optimizer.zero_grad()
+        loss = mse(model, batch)
+        accelerator.backward(loss)
+        return loss
+
+    for batch in data:
+        optimizer.step(partial(closure, batch))
+    return optimizer.optimizer.stats
+
+
+def test_accelerate_equals_a_plain_loop(make, accelerator):
+    model, data = network(), batches(20)
+    assert fit_accelerate(accelerator(), make, model, data).gradients > 20
+    close(model, trained(make, data), 0)
+
+
+def test_accelerate_trains_in_bfloat16(make, accelerator):
+    model, data = linear(torch.float32), batches(120, torch.float32)
+    fit_accelerate(accelerator(mixed_precision="bf16"), make, model, data)
+    assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
+
+
+def test_accelerates_accumulation_is_refused(make, accelerator):
+    with pytest.raises(RuntimeError, match="gradient_accumulation_steps=2.*inside the closure"):
+        fit_accelerate(accelerator(gradient_accumulation_steps=2), make, network(), batches(2))
+
+
+def test_skorch_equals_a_plain_loop(make):
+    skorch = pytest.importorskip("skorch")
+    model, data = network(torch.float32), batches(20, torch.float32)
+    net = skorch.NeuralNetRegressor(
+        model, optimizer=make, lr=0.5, max_epochs=1, batch_size=16, train_split=None, verbose=0
+    )
+    net.fit(*(torch.cat(column) for column in zip(*data, strict=True)))
+    close(model, trained(make, data, lr=0.5), 0)
+    assert net.optimizer_.stats.gradients > 20
+
+
+def language_model():
+    transformers = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 12, "n_positions": 8, "n_embd": 16, "n_layer": 1, "n_head": 2}
+    dropout = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
+    return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, **dropout)).double()
+
+
+def fit_trainer(make, folder, resume=None, **options):
+    from transformers import TrainingArguments
+
+    from nltgcr_torch.huggingface import NLTGCRTrainer
+
+    model = language_model().float() if options.get("bf16") else language_model()
+    texts = [(torch.arange(8) * (1 + i // 12 % 2) + i) % 12 for i in range(320)]
+    options = {"per_device_train_batch_size": 8, "max_steps": 8, "save_strategy": "no"} | options
+    arguments = TrainingArguments(folder, use_cpu=True, report_to=[], disable_tqdm=True, **options)
+    optimizer = make(model.parameters())
+    data = [{"input_ids": text, "labels": text} for text in texts]
+    trainer = NLTGCRTrainer(model, arguments, train_dataset=data, optimizers=(optimizer, None))
+    trainer.train(resume)
+    return model, optimizer.stats, model(texts[0][None], labels=texts[0][None]).loss
+
+
+@pytest.mark.parametrize("bf16", [False, True])
+@pytest.mark.parametrize("build", [NLTGCR, partial(NLTGCR.paper, lr=0.3, normalize=True)])
+def test_the_transformers_trainer_trains(build, bf16, tmp_path, accelerator):
+    _, stats, loss = fit_trainer(build, tmp_path, max_steps=60, bf16=bf16)
+    assert loss < 1.7 and stats.steps == 60 < stats.gradients  # it starts at 2.5
+
+
+def test_its_accumulation_equals_the_large_batch(tmp_path, accelerator):
+    whole, *_ = fit_trainer(NLTGCR, tmp_path)
+    options = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 4}
+    parts, stats, _ = fit_trainer(NLTGCR, tmp_path, **options)
+    moved = (weights(whole) - weights(language_model())).norm()
+    assert (weights(whole) - weights(parts)).norm() < moved / 100 and stats.steps == 8
+
+
+def test_it_resumes(make, tmp_path, accelerator):
+    whole, *_ = fit_trainer(make, tmp_path, save_strategy="steps", save_steps=4)
+    resumed, stats, _ = fit_trainer(make, tmp_path, resume=str(tmp_path / "checkpoint-4"))
+    identical(weights(resumed), weights(whole))
+    assert stats.steps == 8
+
+
+def test_the_plain_trainer_is_sent_to_the_adapter():
+    with pytest.raises(TypeError, match="NLTGCRTrainer"):
+        NLTGCR(linear().parameters()).step()
