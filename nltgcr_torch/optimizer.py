@@ -235,7 +235,7 @@ class NLTGCR(Optimizer):
                 f"state_dict has groups of {sizes[0]} parameters, and the optimizer of {sizes[1]}. "
                 "Build the optimizer with the groups that it was saved with."
             )
-        groups, state = [], {}
+        groups, state = [], dict[Tensor, Any]()
         for theirs, ours in zip(saved["param_groups"], self.param_groups, strict=True):
             options.check_values(theirs, self.defaults)
             groups.append(theirs | {"params": ours["params"]})
@@ -279,7 +279,7 @@ def _unscale(
     if entry is None:
         scaler.unscale_(optimizer)
         return
-    value = entry / at.scale
+    value = entry / scaler.scale(torch.ones((), device=entry.device))
     entry.fill_(torch.inf)
     scaler.unscale_(optimizer)
     entry.copy_(value)

@@ -47,8 +47,8 @@ def solver(name: str, system: System, device: torch.device) -> Callable[[Any, in
         run = partial(scipy.sparse.linalg.gmres, rtol=0, maxiter=1, callback_type="pr_norm")
         return lambda x, count, watch: run(A, b, x, restart=count, callback=watch)
     if scipy.sparse.issparse(A):
-        parts = (torch.from_numpy(part) for part in (A.indptr, A.indices, A.data))
-        matrix = torch.sparse_csr_tensor(*parts, A.shape, check_invariants=True).to(device)
+        rows, columns, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
+        matrix = torch.sparse_csr_tensor(rows, columns, values, A.shape, device=device)
     else:
         matrix = torch.from_numpy(A).to(device)
     right = torch.from_numpy(b).to(device)

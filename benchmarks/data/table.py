@@ -76,6 +76,7 @@ def _cells(rows: list[Row], column: str | None) -> list[tuple[int, str]]:
         raise ValueError(
             "no row has a number in every numeric column. Keep one series in the file."
         )
+    full = _without_captions(rows, full)
     first, last = full[0], full[-1]
     # A neighbouring row whose label has the form of the others (a date) is data with a bad value.
     forms = {re.sub(r"\d+", "0", rows[k][1][0]) for k in full}
@@ -98,6 +99,19 @@ def _cells(rows: list[Row], column: str | None) -> list[tuple[int, str]]:
         if SUMMARY.match(cells[0]):
             raise ValueError(f"line {line} is a {cells[0]!r} row among the data. Remove it.")
     return [(line, cell(cells, index)) for line, cells in body]
+
+
+def _without_captions(rows: list[Row], full: list[int]) -> list[int]:
+    """A title or footer may hold a number too ("Sales, 2020"); its label is like no other."""
+    forms = {k: re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", rows[k][1][0])) for k in full}
+    inner = {forms[k] for k in full[1:-1]}
+    for edge, neighbour in ((0, 1), (-1, -2)) if len(inner) == 1 else ():
+        line, cells = rows[full[edge]]
+        if forms[full[edge]] not in inner and not _is_numeric(cells[0]):
+            if abs(full[edge] - full[neighbour]) == 1:
+                raise ValueError(f"line {line}, {cells}, may be data or a note. Mend or remove it.")
+            full = [k for k in full if k != full[edge]]
+    return full
 
 
 def _choose(columns: list[int], header: list[str], column: str | None) -> int:

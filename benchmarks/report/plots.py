@@ -107,7 +107,7 @@ def plot_headline(summaries: Sequence[Summary], path: Path) -> None:
     columns = min(6, len(summaries))
     rows = math.ceil(len(summaries) / columns)
     figure = Figure((2.4 * columns, 2.2 * rows + 0.4), layout="constrained")
-    handles = {}
+    handles: dict[object, Any] = {}
     for index, summary in enumerate(summaries, 1):
         axes = figure.add_subplot(rows, columns, index, title=summary.name)
         names = [name for name in ("nltgcr", "adam", "nesterov", "sgd") if summary.has(name)]
@@ -120,7 +120,7 @@ def plot_headline(summaries: Sequence[Summary], path: Path) -> None:
         axes.set(ylabel=None, xlabel=None)
         handles |= {line.get_label(): line for line in axes.get_lines()}
     labels = [f"{name}, {'untuned' if name == 'nltgcr' else 'tuned'}" for name in handles]
-    figure.legend(handles.values(), labels, loc="outside upper center", ncols=4)
+    figure.legend(list(handles.values()), labels, loc="outside upper center", ncols=4)
     figure.supxlabel("gradients, probes included")
     figure.supylabel("validation loss (full batches: training loss)")
     _save(figure, path)

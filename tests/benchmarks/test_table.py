@@ -33,6 +33,7 @@ def test_every_form_reads_as_the_clean_file(form, tmp_path):
         (CLEAN.replace("1183.1", "1,183.1"), "line 4 has too many cells"),
         ("t;x\n1;1,234\n2;5,678\n", "decimal mark or a thousands separator"),
         ("t,a,b\n1,2,3\n2,4,5\n", "--column"),
+        (CLEAN + "Source: our books, 2021\n", "line 8.*data or a note"),
         ("PK\x03\x04", "workbook"),
         ("", "no column"),
     ],

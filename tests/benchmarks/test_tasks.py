@@ -10,6 +10,7 @@ from benchmarks.methods import METHODS, method
 from benchmarks.protocol import builder
 from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
 from benchmarks.training import Training
+from tests.helpers import weights
 
 CASES = {f"{n} {c.name}": c for n in config.names() for c in config.load(n, "cpu").cases}
 CPU = torch.device("cpu")
@@ -25,8 +26,9 @@ def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     task = builder(case.task)(DataSource(data_dir), device, **case.options)
     training = Training(task, method("nltgcr"), 1.0, 1, device, bf16=False)
-    run = training.run(budget=5, points=1)
-    assert run["status"] == "finished" and len(set(run["curve"]["validation"])) == 2
+    start = weights(training.model)
+    assert training.run(budget=5, points=1)["status"] == "finished"
+    assert not torch.equal(weights(training.model), start)
     assert training.gradients == training.optimizer.stats.gradients
     assert training.test()["loss"] > 0 and listing(data_dir) == before
 
