@@ -17,6 +17,7 @@ TRUST_GROWTH = 4.0  # a step that went down lets the next be this many times lon
 TRUST_MEMORY = 0.7  # a short step does not take away at once what longer ones earned
 TRUST_CUT = 0.5  # of a step that went up, for the next try
 FLAT_GROWTH = 2.0  # of the step, while there is no positive curvature to give it a length
+OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 RETRIES = 4  # then the last point is evaluated anew, in case the loss itself has changed
 
@@ -50,14 +51,15 @@ class Trust:
     loss: float = 0.0  # at the last point that stood
     retries: int = 0  # from that point
 
-    def stands(self, length: float, slopes: float, loss: float) -> bool:
-        """Judge a step by the loss and the sum of the slopes at its ends (the trapezoid rule)."""
+    def stands(self, length: float, before: float, after: float, loss: float) -> bool:
+        """Judge a step by the slopes at its ends, and by the loss."""
         ours = 0 < length <= 2 * self.radius  # or someone else has moved the weights
-        if ours and (slopes > 0 or loss > self.loss + RISE * abs(self.loss)):
+        if ours and (after > OVERSHOOT * abs(before) or loss > self.loss + RISE * abs(self.loss)):
             self.radius, self.retries = TRUST_CUT * length, self.retries + 1
             return False
         if ours:
-            self.radius = max(TRUST_MEMORY * self.radius, TRUST_GROWTH * length)
+            grown = max(TRUST_MEMORY * self.radius, TRUST_GROWTH * length)
+            self.radius = grown if before + after < 0 else length
         elif not length and not self.retries:  # the step was lost in rounding
             self.radius *= FLAT_GROWTH
         self.loss, self.retries = loss, 0

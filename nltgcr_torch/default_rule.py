@@ -26,8 +26,11 @@ PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones dr
 PROBE_GROWTH = 5.0  # after a probe that was lost in rounding, up to the whole direction
 PROBE_SPACING = 3  # the gap between probes is the steps so far over this: early gains change fast
 LONGEST_GAP = 32  # steps, so that probes add about 5% to the gradients of a long run
-AVERAGING = 3  # the lead is paid out over the last 1/(this + 1) of the run; more forgets faster
-QUIETING, QUIETING_STEPS = 0.3, 100  # the prompt share decays as this power: lowers the noise floor
+AVERAGING = 6  # the lead is paid out over the last 1/(this + 1) of the run; more forgets faster
+QUIETING, QUIETING_STEPS = (
+    0.15,
+    100,
+)  # the prompt share decays as this power: lowers the noise floor
 NOISY_FLOOR, CALM_FLOOR = 1e-6, 1e-3  # added to each RMS, relative to all: keeps 1/RMS bounded
 
 
@@ -157,7 +160,7 @@ class DefaultRule(Rule):
         self.stats.step_size = math.sqrt(ss / layout.count)
         self.stats.curvature = bend / ss if ss else self.stats.curvature
 
-        if trust.stands(ss**0.5, 2 * slope - bend, loss):
+        if trust.stands(ss**0.5, slope - bend, slope, loss):
             self.absorb(at, gg, groups)
             self.remember(at, x)
         else:
@@ -195,7 +198,7 @@ class DefaultRule(Rule):
     def noisy_step(self, at: Evaluation, groups: Groups, check: list[Tensor]) -> list[float]:
         plan, checked = self.plan(), []
         if plan == "gain":
-            gg = self.probe_gain(at)
+            gg = self.probe_gain(at, max(group["lr"] for group in groups))
         elif plan == "transfer":
             p, u = at.probe(self.last_probe)
             gg, bend = at.read(at.g.dot(at.g), p.dot(u))
@@ -231,7 +234,7 @@ class DefaultRule(Rule):
         )
         return d
 
-    def probe_gain(self, at: Evaluation) -> float:
+    def probe_gain(self, at: Evaluation, lr: float) -> float:
         """Adapt the gain to the curvature along this batch's own direction. Returns g·g."""
         layout, g = self.layout, at.g
         p, u = at.probe(self.descent(g, self.previewed(at, NOISY_FLOOR), None, self.probe_length))
@@ -243,7 +246,7 @@ class DefaultRule(Rule):
         if gg and not uu and self.probe_length < 1:
             self.probe_length = min(1.0, PROBE_GROWTH * self.probe_length)
         elif gg:  # if a whole step changes no gradient, the steps are too short as well
-            self.gain.observe(bends, slopes, self.probe_length, self.age)
+            self.gain.observe(bends, slopes, self.probe_length, self.age, lr)
         if uu and pp:
             self.stats.curvature = sum(bends) / pp
         self.probes += 1

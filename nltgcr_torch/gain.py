@@ -14,10 +14,7 @@ SHARPNESS = 7.0  # aimed at when all curvature transfers; with momentum 0.9, 20 
 LEAST_TRANSFER = 0.06  # or the gain would vanish on embeddings, which batches hardly share
 FIRST_TRANSFER = 0.3
 TRANSFER_MEMORY = 0.7  # one batch's curvature is too noisy to take alone
-CEILING = (
-    0.1  # the damping: where the loss is flat or dead, the gain tends to this, not to infinity
-)
-CEILING_DECAY = 0.0
+CEILING = 0.1  # where the loss is flat or dead, the gain tends to this, not to infinity
 MOST_GROWTH, MOST_SHRINKING = 2.0, 4.0  # per probe, so that one odd batch cannot wreck the gain
 FIRST_RATE, LAST_RATE, SETTLING = 0.5, 0.25, 200  # the share of the error that a probe corrects
 TENSOR_MEMORY = 0.8  # pulls each tensor's factor back to 1
@@ -32,14 +29,15 @@ class Gain:
     own_curvature: float = 0.0  # |p·u| on the batch that gave p
 
     def observe(
-        self, bends: Sequence[float], slopes: Sequence[float], length: float, step: int
+        self, bends: Sequence[float], slopes: Sequence[float], length: float, step: int, lr: float
     ) -> None:
         """Learn from p·u and −p·g of each tensor, for a probe of `length` times the direction."""
         bend, slope = abs(sum(bends)), sum(slopes)
         self.own_curvature = bend
         target = SHARPNESS * max(LEAST_TRANSFER, self.transfer)
-        ceiling = CEILING * (1 + step / 100) ** -CEILING_DECAY
-        excess = (bend / slope / length / target if slope > 0 else 0) + self.gain / ceiling
+        excess = (bend / slope / length / target if slope > 0 else 0) + self.gain / CEILING
+        if excess > 1:  # a schedule that has shortened the step must not be obeyed twice
+            excess = max(1, excess * min(1, lr))
         rate = max(LAST_RATE, FIRST_RATE * (1 - step / SETTLING))
         self.gain *= min(MOST_GROWTH, max(1 / MOST_SHRINKING, excess**-rate))
         mean = sum(map(abs, bends)) / slope if slope > 0 else 0
