@@ -6,6 +6,7 @@ from torch import Tensor
 
 from nltgcr_torch import NLTGCR
 from nltgcr_torch.default_rule import DefaultRule
+from nltgcr_torch.noisy import NoisyStep
 from nltgcr_torch.preconditioners import Diagonal
 from nltgcr_torch.rule import Groups
 from nltgcr_torch.vectors import Layout
@@ -20,15 +21,18 @@ class NoWindow(DefaultRule):
         return False
 
 
+class FixedGain(NoisyStep):
+    def will_probe(self) -> bool:
+        return False
+
+
 class NoProbe(DefaultRule):
     """The noisy step has one gain for all tensors and tasks. The residual check stays."""
 
     def __init__(self, layout: Layout, groups: Groups) -> None:
         super().__init__(layout, groups)
-        self.gain.gain = FIXED_GAIN
-
-    def plan(self) -> str | None:
-        return "check" if super().plan() == "check" else None
+        self.noisy = FixedGain(self.history, self.noisy.lead, self.noisy.last_probe)
+        self.noisy.gain.gain = FIXED_GAIN
 
 
 class Scalar(Diagonal):
@@ -41,7 +45,7 @@ class NoPreconditioner(DefaultRule):
 
     def __init__(self, layout: Layout, groups: Groups) -> None:
         super().__init__(layout, groups)
-        self.preconditioner = Scalar(layout)
+        self.history.preconditioner = Scalar(layout)
 
     def fits(self, groups: Groups) -> bool:
         return True

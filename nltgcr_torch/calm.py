@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nltgcr_torch.evaluation import Evaluation
+from nltgcr_torch.history import History, repeats
 from nltgcr_torch.preconditioners import Diagonal
+from nltgcr_torch.rule import Groups, restart
 from nltgcr_torch.window import Window, inner
 
 TRUST_GROWTH = 4.0  # a step that went down lets the next be this many times longer
@@ -19,7 +22,62 @@ TRUST_CUT = 0.5  # of a step that went up, for the next try
 FLAT_GROWTH = 2.0  # of the step, while there is no positive curvature to give it a length
 OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
+FLOOR = 1e-3  # added to each RMS, relative to all: keeps M from spoiling the conditioning
 RETRIES = 4  # then the last point is evaluated anew, in case the loss itself has changed
+
+
+class CalmStep:
+    def __init__(self, history: History, window: Window) -> None:
+        self.history, self.layout, self.stats = history, history.layout, history.stats
+        self.window, self.trust = window, Trust()
+
+    def step(
+        self, at: Evaluation, groups: Groups, check: list[Tensor], gain: float
+    ) -> tuple[Tensor | None, list[float]]:
+        """The step, if there is one, and `check` as read. The first has an RMS of `gain`."""
+        history, layout, trust, g = self.history, self.layout, self.trust, at.g
+        pairs = Window.like(g, len(self.window) + 1, conjugate=True)
+        s, u = layout.gather(layout.params, out=pairs.p[0]), pairs.v[0]
+        at.hold(s.sub_(history.last_x) if history.remembers else s.zero_())
+        at.hold(torch.sub(g, history.last_g, out=u))
+        sums = (g.dot(g), s.dot(s), s.dot(u), s.dot(g), at.shared_loss())
+        gg, ss, bend, slope, loss, *checked = at.read(*sums, *check)
+        if checked and not repeats(*checked):  # u is noise; the next step will be a noisy one
+            return None, checked
+        self.stats.step_size = math.sqrt(ss / layout.count)
+        self.stats.curvature = bend / ss if ss else self.stats.curvature
+
+        if trust.stands(ss**0.5, slope - bend, slope, loss):
+            history.absorb(at, gg, groups)
+            history.remember(at)
+        else:  # try again from the last point, knowing what this step has shown
+            at.place(history.last_x)
+        if trust.retries > RETRIES:
+            history.remembers = False
+            restart(self.window, self.stats)
+            return None, checked
+        trust.radius = min(trust.radius or gain * layout.count**0.5, layout.largest)
+
+        self.gather_pairs(pairs, bend)
+        scaling, lr = history.preconditioner, max(group["lr"] for group in groups)
+        uphill = at.hold(direction(pairs, history.last_g, scaling, scaling.rms(FLOOR)))
+        wanted = lr * layout.total(uphill.dot(uphill)).sqrt()
+        if bend > 0:  # beyond the model's minimum the loss only rises, so lr counts as at most 1
+            scale = (trust.radius / wanted).clamp_max(1 / max(1, lr))
+        else:
+            scale = min(1, lr) * trust.flat_length(ss**0.5, layout.count) / wanted
+        return uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0), checked
+
+    def gather_pairs(self, pairs: Window, bend: float) -> None:
+        """Put the stored pairs behind (s, u), and store that; or restart, if it curves down."""
+        if not bend > 0:
+            restart(self.window, self.stats)
+            return
+        pairs.total = self.layout.total
+        pairs.push(pairs.p[0], pairs.v[0], bend**0.5)
+        for p, v in self.window.newest_first():
+            pairs.push(p, v, 1.0)
+        self.window.push(pairs.p[0], pairs.v[0], 1.0)
 
 
 def direction(window: Window, r: Tensor, scaling: Diagonal, rms: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nltgcr_torch.evaluation import Evaluation, NotFinite
 from nltgcr_torch.normalization import normalize
-from nltgcr_torch.rule import Groups, Rule, clipping
+from nltgcr_torch.rule import Groups, Rule, clipping, restart
 from nltgcr_torch.vectors import Layout
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
@@ -58,9 +58,9 @@ class PaperRule(Rule):
         rr, gg, pv, y, lengths = self.measure(at, r, raw, new)
 
         period = options["restart_every"]
-        restart = bool(period) and stats.steps % period == 0
+        due = bool(period) and stats.steps % period == 0
         spoilt = new.error * torch.finfo(v.dtype).eps ** 0.5 > MOST_ERROR
-        if restart := restart or spoilt or not new.vv:
+        if afresh := due or spoilt or not new.vv:
             new, y, lengths = raw, {}, {}
         weight = new.vr / new.vv if new.vv else 0.0  # of the new p in Py
         left = rr - weight * new.vr - sum(c * c for c in y.values())  # ‖r − Vy‖²
@@ -84,8 +84,8 @@ class PaperRule(Rule):
             d += self.scaled(self.velocity, groups, "momentum")
         length = self.search(at, at.hold(d), groups) if options["line_search"] else 1.0
 
-        if restart or fall_back or not length:
-            self.restart()
+        if afresh or fall_back or not length:
+            restart(self.window, stats)
         if length and not fall_back:
             self.window.push(new.p, new.v, new.vv**0.5)
         d = d if length == 1 else d.mul_(length)

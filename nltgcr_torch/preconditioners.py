@@ -6,7 +6,6 @@ from torch import Tensor
 from nltgcr_torch.vectors import Layout
 
 MEMORY = 0.97  # of the mean square; short, so that M follows a burst of gradients at once
-COVARIANCE_MEMORY = 0.97
 LARGEST_SIDE = 1024  # a longer side of a weight matrix is not rotated: its basis costs side³
 REFRESH = 20  # steps between updates of the bases, which would otherwise dominate the time
 
@@ -16,17 +15,27 @@ class Diagonal:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.square = layout, layout.zeros()
+        self.level = 0.0  # the running mean of g·g
 
-    def update(self, g: Tensor, step: int) -> Tensor:
-        """Add g to the mean square, and return the RMS."""
-        return self._mean_square(g, step, self.square).sqrt()
+    def absorb(self, g: Tensor, gg: float, step: int) -> None:
+        self.level += _newest_share(step) * (gg - self.level)
+        self._mean_square(g, step, self.square)
 
-    def preview(self, g: Tensor, step: int) -> Tensor:
-        """The RMS that `update` would return, with nothing changed."""
-        return self._mean_square(g, step, self.square.clone()).sqrt_()
+    def rms(self, floor: float) -> Tensor:
+        """Of each coordinate, plus `floor` times that of all."""
+        return self._floored(self.square.sqrt(), floor, self.level)
+
+    def preview(self, g: Tensor, step: int, floor: float) -> Tensor:
+        """The same with g in it, and nothing changed: g is not yet known to be finite."""
+        level = self.level or self.layout.total(g.dot(g))
+        return self._floored(self._mean_square(g, step, self.square.clone()).sqrt_(), floor, level)
+
+    def _floored(self, rms: Tensor, floor: float, level: float | Tensor) -> Tensor:
+        tiny = torch.finfo(rms.dtype).tiny ** 0.5
+        return rms.add_(floor * (level / self.layout.count) ** 0.5 + tiny)
 
     def _mean_square(self, g: Tensor, step: int, square: Tensor) -> Tensor:
-        share = newest_share(step)
+        share = _newest_share(step)
         return square.mul_(1 - share).addcmul_(g, g, value=share)
 
     def divide(self, r: Tensor, rms: Tensor) -> Tensor:
@@ -57,14 +66,14 @@ class Kronecker(Diagonal):
             }
             self.sides.append({dim: (torch.zeros_like(eye), eye) for dim, eye in eyes.items()})
 
-    def update(self, g: Tensor, step: int) -> Tensor:
+    def absorb(self, g: Tensor, gg: float, step: int) -> None:
         for view, sides in zip(self.layout.views(g), self.sides, strict=True):
             for dim, (covariance, basis) in sides.items():
                 matrix = view.flatten(1).T if dim else view.flatten(1)
-                covariance.addmm_(matrix, matrix.T, beta=COVARIANCE_MEMORY)
+                covariance.addmm_(matrix, matrix.T, beta=MEMORY)
                 if step % REFRESH == 0 or step in (1, 2, 4, 8):
                     basis.copy_(_power_iteration(covariance, basis))
-        return super().update(g, step)
+        super().absorb(g, gg, step)
 
     def _mean_square(self, g: Tensor, step: int, square: Tensor) -> Tensor:
         return super()._mean_square(self._rotate(g, back=False), step, square)
@@ -94,7 +103,7 @@ class Kronecker(Diagonal):
         ]
 
 
-def newest_share(step: int) -> float:
+def _newest_share(step: int) -> float:
     return (1 - MEMORY) / (1 - MEMORY**step)
 
 

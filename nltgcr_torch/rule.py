@@ -26,10 +26,11 @@ class Stats:
     Attributes:
         steps: steps taken.
         gradients: evaluations of the closure, probes included. An exact product counts as one.
-        step_size: the factor on the newest direction, `lr` included.
+        step_size: `lr` included. The default: the gain γ or, when calm, the RMS of the last step.
+            The paper's method: the factor on the residual.
         curvature: p·Jp / p·p along the last direction that was measured.
-        residual_check: the default: the share of the gradient's change that the linear model
-            missed. The paper's method: ‖r − Vy‖ / ‖r‖.
+        residual_check: the default: the share of the gradient's last change that was
+            noise. The paper's method: ‖r − Vy‖ / ‖r‖.
         calm: whether the default found the gradients repeatable, and so uses its window.
         restarts: times that the window was emptied.
         skipped: steps that were dropped for a NaN or an infinity.
@@ -85,11 +86,7 @@ class Rule(ABC):
 
     def forget(self) -> None:
         """Drop what holds only for the set of parameters that it was measured on."""
-        self.restart()
-
-    def restart(self) -> None:
-        self.stats.restarts += bool(len(self.window))
-        self.window.restart()
+        restart(self.window, self.stats)
 
     def move(self, at: Evaluation, d: Tensor, groups: Groups) -> None:
         """x ← (1 − lr · 1e-3 · weight_decay) x + lr · d, in each group."""
@@ -105,6 +102,11 @@ class Rule(ABC):
         for span, group in zip(self.layout.spans, groups, strict=True):
             torch.mul(d[span], group[option], out=result[span])
         return result
+
+
+def restart(window: Window, stats: Stats) -> None:
+    stats.restarts += bool(len(window))
+    window.restart()
 
 
 def clipping(norm: float, limit: float | None) -> float:

@@ -96,12 +96,11 @@ class Layout:
         start = flat.storage_offset()
         return [flat.as_strided(shape, step, start + at) for shape, step, at in self.pieces]
 
-    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """A new flat vector of one tensor for each parameter; None stands for zeros."""
+    def gather(self, tensors: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
+        """A flat vector of one tensor for each parameter; None stands for zeros."""
         present = [i for i, tensor in enumerate(tensors) if tensor is not None]
-        make = torch.empty if len(present) == len(tensors) else torch.zeros
-        flat = make(self.size, dtype=self.dtype, device=self.device)
-        views = self.views(flat)
+        flat = torch.empty(self.size, dtype=self.dtype, device=self.device) if out is None else out
+        views = self.views(flat if len(present) == len(tensors) else flat.zero_())
         assign([views[i] for i in present], [local(tensors[i]) for i in present])
         return flat
 

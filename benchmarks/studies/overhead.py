@@ -17,13 +17,21 @@ from benchmarks.training import clock, stored
 
 MEMORY_STEPS = 14  # enough to fill the history of L-BFGS(10)
 BATCHES = 3
+TORCH: dict[str, Any] = {
+    "adamw": partial(torch.optim.AdamW, foreach=True),
+    "lbfgs": partial(
+        torch.optim.LBFGS, max_iter=1, max_eval=25, history_size=10, line_search_fn="strong_wolfe"
+    ),
+}
 
 
 class Loop:
     """Steps on a quadratic whose centre moves from batch to batch, unless the batch is full."""
 
     def __init__(self, model: nn.Module, name: str, device: torch.device) -> None:
-        self.params, self.device = list(model.to(device).parameters()), device
+        # torch's L-BFGS cannot take channels_last.
+        model = model.to(device, memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+        self.params, self.device = list(model.parameters()), device
         self.name, _, batch = name.partition(", ")
         self.centres = [
             [torch.randn_like(p) for p in self.params] for _ in range(1 if batch else BATCHES)
@@ -46,10 +54,7 @@ class Loop:
 
     def run(self, steps: int) -> tuple[Any, float]:
         """The optimizer, and the seconds a step that it spent outside the closure."""
-        adamw = partial(torch.optim.AdamW, foreach=True)
-        chosen = method("adam" if self.name == "adamw" else self.name)
-        build: Any = adamw if self.name == "adamw" else chosen.build
-        optimizer = build(self.params, lr=chosen.centre or 1.0)
+        optimizer = (TORCH.get(self.name) or method(self.name).build)(self.params)
         self.inside, start = 0.0, clock(self.device)
         for step in range(steps):
             optimizer.zero_grad()

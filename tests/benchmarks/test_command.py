@@ -118,7 +118,7 @@ def test_lstm_takes_a_users_series(run, data_dir):
 
 
 STUDIES = {
-    "linear": 'systems = [{kind = "poisson-3d", n = 27, starts = 2, limit = 30, solvers = ["TGCR(1)"]}]',
+    "linear": '[[systems]]\nkind="poisson-3d"\nn=27\nstarts=2\nlimit=30\nsolvers=["TGCR(1)"]',
     "bilinear": 'n = 4\nstarts = 1\nlimit = 50\nsolvers = ["TGCR(1)"]',
     "bratu": "sides = [5]\nstrength = 0.5",
     "overhead": "optimizers = { nltgcr = 2 }\nmillions = [1]\nscaling_steps = 2",

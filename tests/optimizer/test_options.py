@@ -57,5 +57,5 @@ def test_a_loss_closure_needs_a_model_and_a_function():
 
 
 def test_the_released_names_stay():
-    names = "NLTGCR LossClosure Result Stats Status fixed_point minimize root tgcr".split()
-    assert set(names) <= set(nltgcr_torch.__all__) <= set(dir(nltgcr_torch))
+    names = ["NLTGCR", "LossClosure", "Result", "Stats", "Status", "fixed_point", "minimize"]
+    assert {*names, "root", "tgcr"} <= set(nltgcr_torch.__all__) <= set(dir(nltgcr_torch))
