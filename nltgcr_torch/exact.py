@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 
 class LossClosure:
@@ -64,6 +65,17 @@ def _twice_differentiable_kernels() -> Iterator[None]:
         yield
 
 
+class PlainMeanSquare(TorchFunctionMode):
+    """Takes the mean of `mse_loss` apart from its kernel, on which jvp over the gradient fails."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        mean = kwargs.get("reduction") == "mean" and kwargs.get("weight") is None
+        if func is nn.functional.mse_loss and mean:
+            return func(*args, **kwargs | {"reduction": "none"}).mean()
+        return func(*args, **kwargs)
+
+
 class _Loss(nn.Module):
     """Lets `functional_call` swap the model's parameters while the loss function runs."""
 
@@ -82,7 +94,8 @@ def _forward_over_reverse(
         # torch.func lets a function write only to tensors that were made inside it.
         tensors = {name: buffer.clone() for name, buffer in module.named_buffers()}
         tensors |= {names[id(p)]: weight for p, weight in zip(params, weights, strict=True)}
-        value = torch.func.functional_call(module, tensors, ())
+        with PlainMeanSquare():
+            value = torch.func.functional_call(module, tensors, ())
         return value, value
 
     gradient = torch.func.grad(loss, tuple(range(len(params))), has_aux=True)

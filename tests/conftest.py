@@ -1,4 +1,5 @@
 import os
+from functools import partial
 
 import pytest
 import torch
@@ -31,3 +32,12 @@ def make(request):
     from tests.helpers import MAKERS
 
     return MAKERS[request.param]
+
+
+@pytest.fixture
+def accelerator():
+    """Builds Accelerators, and afterwards clears the state that they share."""
+    accelerate = pytest.importorskip("accelerate")
+    yield partial(accelerate.Accelerator, cpu=True)
+    accelerate.state.AcceleratorState._reset_state(True)
+    accelerate.state.GradientState._reset_state()

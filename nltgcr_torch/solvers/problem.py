@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require
+from nltgcr_torch.exact import PlainMeanSquare
 from nltgcr_torch.solvers.progress import check_like, check_vector, norm
 
 Function = Callable[[Tensor], Tensor]
@@ -105,7 +106,8 @@ class Minima(Roots):
     minimizing = True
 
     def system(self, x: Tensor) -> Tensor:
-        return torch.func.grad(lambda z: self.function(z).sum())(x)
+        with PlainMeanSquare():
+            return torch.func.grad(lambda z: self.function(z).sum())(x)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         self.evaluations += 1

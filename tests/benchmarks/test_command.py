@@ -1,7 +1,4 @@
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,9 +8,8 @@ from benchmarks.__main__ import main
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
 from benchmarks.training import Training
-from tests.loops.test_distributed import LOOPBACK
+from tests.processes import ROOT, torchrun
 
-ROOT = Path(__file__).parents[2]
 TINY = """version = 1
 task = "digits"
 optimizers = ["nltgcr", "adam"]
@@ -137,14 +133,10 @@ def test_every_study_runs(run, study, capsys, monkeypatch):
 
 def test_torchrun_shares_out_the_jobs(run):
     run()
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = ["-m", "benchmarks", "run", "tiny.toml", "--device", "cpu", "--out", "shared-out"]
-    environment = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
-    done = subprocess.run(launch + command, env=environment, capture_output=True, timeout=240)
-    assert done.returncode == 0 and done.stdout.count(b"Plot:") == 1, done.stderr.decode()
+    command = ["-m", "benchmarks", "run", "tiny.toml", "--device", "cpu", "--out", "two"]
+    assert torchrun(*command).count("Plot:") == 1
     for name in ("nltgcr", "adam"):
-        assert losses(name, "shared-out") == losses(name)
+        assert losses(name, "two") == losses(name)
 
 
 def test_version_1_results_and_configs_still_open():

@@ -1,16 +1,14 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 from tests.helpers import batches, identical, trained, weights
 from tests.loops.ranks import CASES, STEPS, WRAPPERS, model_of
+from tests.processes import LOOPBACK, ROOT
 
-ROOT = Path(__file__).parents[2]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 every_wrapper = pytest.mark.parametrize("wrapper", WRAPPERS)
 every_case = pytest.mark.parametrize("case", CASES)
 

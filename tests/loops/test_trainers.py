@@ -73,14 +73,6 @@ def test_lightning_accumulation_measures_the_whole_curvature(make):
     assert stats.steps == 10
 
 
-@pytest.fixture
-def accelerator():
-    accelerate = pytest.importorskip("accelerate")
-    yield partial(accelerate.Accelerator, cpu=True)
-    accelerate.state.AcceleratorState._reset_state(True)
-    accelerate.state.GradientState._reset_state()
-
-
 def fit_accelerate(accelerator, make, model, data):
     model, optimizer = accelerator.prepare(model, make(model.parameters()))
 
@@ -91,13 +83,24 @@ def fit_accelerate(accelerator, make, model, data):
         return loss
 
     for batch in data:
-        optimizer.step(partial(closure, batch))
+        if accelerator.scaler is None:
+            optimizer.step(partial(closure, batch))
+        else:
+            optimizer.optimizer.step(partial(closure, batch), scaler=accelerator.scaler)
+            accelerator.scaler.update()
     return optimizer.optimizer.stats
 
 
 def test_accelerate_equals_a_plain_loop(make, accelerator):
     model, data = network(), batches(20)
     assert fit_accelerate(accelerator(), make, model, data).gradients > 20
+    close(model, trained(make, data), 0)
+
+
+def test_accelerates_scaler_changes_nothing(make, accelerator):
+    model, data, scaled = network(torch.float32), batches(20, torch.float32), accelerator()
+    scaled.scaler = torch.amp.GradScaler("cpu")  # as mixed_precision="fp16" gives it on a GPU
+    fit_accelerate(scaled, make, model, data)
     close(model, trained(make, data), 0)
 
 

@@ -63,6 +63,18 @@ def test_the_default_trains_with_each_in_float32(build, jvp):
 
 
 @pytest.mark.parametrize("jvp", EXACT)
+@pytest.mark.parametrize("criterion", [nn.MSELoss, nn.SmoothL1Loss, nn.CrossEntropyLoss])
+def test_they_agree_on_torchs_losses(criterion, jvp):
+    def curvature(jvp):
+        model, (x, y) = network(), batches(1)[0]
+        optimizer = NLTGCR.paper(model.parameters(), jvp=jvp)
+        optimizer.step(LossClosure(model, lambda: criterion()(model(x), y.softmax(1))))
+        return optimizer.stats.curvature
+
+    assert 0 != curvature(jvp) == pytest.approx(curvature("finite-difference"), rel=1e-5)
+
+
+@pytest.mark.parametrize("jvp", EXACT)
 def test_an_exact_back_end_asks_for_a_loss_closure(make, jvp):
     with pytest.raises(TypeError, match="LossClosure.*finite-difference"):
         trained(make, batches(1), jvp=jvp)

@@ -147,3 +147,9 @@ def test_an_unbounded_function_has_no_minimum():
 def test_bad_input_is_refused(solve, function, options, message):
     with pytest.raises(ValueError, match=message):
         solve(function, torch.ones(3), **options)
+
+
+def test_minimize_differentiates_mse_loss_twice():
+    b = torch.tensor([0.1, -0.5], dtype=torch.float64)
+    result = minimize(lambda x: torch.nn.functional.mse_loss(x.tanh(), b), 0 * b, jvp="forward")
+    torch.testing.assert_close(result.x, b.atanh())

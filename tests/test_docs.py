@@ -1,0 +1,129 @@
+"""Runs every example of the README, the docs and the docstrings."""
+
+import doctest
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.processes import ROOT, torchrun
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def blocks(page):
+    """The Python blocks, each under the heading that it follows."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return {
+        section.partition("\n")[0]: "".join(re.findall(r"```python\n(.*?)```", section, re.S))
+        for section in text.split("\n## ")
+        if "```python" in section
+    }
+
+
+def error_left(names):
+    """The model's squared error, as a share of that of predicting the mean."""
+    x, y = names["x"], names["y"]
+    return (names["model"].to(x.device)(x) - y).square().mean() / y.var()
+
+
+@pytest.mark.parametrize("module", ["optimizer", "exact", "solvers.linear", "solvers.nonlinear"])
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(importlib.import_module(f"nltgcr_torch.{module}"))
+    assert attempted and not failed
+
+
+def test_the_optimizer_page():
+    names = {}
+    for code in blocks("docs/optimizer.md").values():
+        exec(code, names)
+        assert error_left(names) < 1e-4
+
+
+def test_the_solvers_page_and_its_equilibrium_layer():
+    exec("".join(blocks("docs/solvers.md").values()), names := {})
+    assert error_left(names) < 0.05 and names["model"][0].weight.grad.any()
+
+
+RECIPES = blocks("docs/training-loops.md")
+SETTING, DISTRIBUTED = RECIPES.pop("# Training loops"), RECIPES.pop("DDP and FSDP2")
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.usefixtures("accelerator")
+def test_a_recipe_trains(recipe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    earlier = RECIPES["Gradient accumulation"] if recipe == "Checkpoints" else ""
+    exec(SETTING + earlier + RECIPES[recipe], names := {})
+    if "gpt" in names:
+        text = names["texts"][0][None].to(names["gpt"].device)
+        assert names["gpt"].eval()(text, labels=text).loss < 1  # it starts at 2.5
+    else:
+        assert error_left(names) < 0.05
+
+
+def test_the_distributed_recipe_trains(tmp_path):
+    check = "assert closure() < 0.05 * y.var()\ndist.destroy_process_group()\n"
+    (tmp_path / "train.py").write_text(SETTING + DISTRIBUTED + check)
+    torchrun("train.py", cwd=tmp_path)
+    assert (tmp_path / "checkpoint" / ".metadata").exists()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readmes_example_runs_when_installed(source, tmp_path):
+    def run(*command, **variables):
+        done = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    project, site = tmp_path / "project", tmp_path / "site"
+    for folder in ("nltgcr_torch", "benchmarks"):
+        unwanted = shutil.ignore_patterns("__pycache__", "results")
+        shutil.copytree(ROOT / folder, project / folder, ignore=unwanted)
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, project)
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if source == "wheel":
+        run(*pip, "wheel", *offline, project)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        git = ("git", "-C", project, "-c", "user.name=test", "-c", "user.email=test@localhost")
+        for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Add"]):
+            run(*git, *command)
+        package = f"git+{project.as_uri()}"
+    run(*pip, "install", *offline, "--target", site, package)
+    assert (site / "nltgcr_torch" / "py.typed").exists() and not (site / "benchmarks").exists()
+
+    code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
+    output = run(sys.executable, "-c", code + blocks("README.md")["Example"], PYTHONPATH=str(site))
+    assert output.startswith(str(site)) and float(output.split()[-1]) > 0.95
+
+
+def test_the_readmes_figures_are_those_of_the_results_page():
+    def rows(page):
+        lines = (ROOT / page).read_text(encoding="utf-8").partition("## Example")[0].splitlines()
+        return {re.sub(r"[ -]", "", line) for line in lines if line.startswith("|")}
+
+    assert len(rows("README.md")) > 10 and rows("README.md") <= rows("docs/results.md")
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *sorted(ROOT.glob("docs/*.md"))], ids=os.path.basename
+)
+def test_links_lead_somewhere(page):
+    page = ROOT / page
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in (re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)
