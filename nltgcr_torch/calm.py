@@ -106,7 +106,7 @@ class Trust:
     """How long the next step may be, and whether the last one stands."""
 
     radius: float = 0.0
-    loss: float = 0.0  # at the last point that stood
+    loss: float = 0.0  # the last that stood and was not zero
     retries: int = 0  # from that point
 
     def stands(self, length: float, before: float, after: float, loss: float) -> bool:
@@ -115,12 +115,14 @@ class Trust:
         if ours and (after > OVERSHOOT * abs(before) or loss > self.loss + RISE * abs(self.loss)):
             self.radius, self.retries = TRUST_CUT * length, self.retries + 1
             return False
-        if ours:
+        if loss == 0 != self.loss:  # solved to the last bit: the gradient is rounding error
+            self.radius = min(self.radius, length or self.radius)
+        elif ours:
             grown = max(TRUST_MEMORY * self.radius, TRUST_GROWTH * length)
             self.radius = grown if before + after < 0 else length
         elif not length and not self.retries:  # the step was lost in rounding
             self.radius *= FLAT_GROWTH
-        self.loss, self.retries = loss, 0
+        self.loss, self.retries = loss or self.loss, 0
         return True
 
     def flat_length(self, length: float, count: int) -> float:

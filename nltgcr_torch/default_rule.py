@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nltgcr_torch.calm import CalmStep, Trust
 from nltgcr_torch.evaluation import Evaluation
+from nltgcr_torch.gain import Gain
 from nltgcr_torch.history import History, repeats
 from nltgcr_torch.noisy import NoisyStep
 from nltgcr_torch.preconditioners import PRECONDITIONERS
@@ -75,7 +76,7 @@ class DefaultRule(Rule):
             | {"remembers": self.history, "level": self.history.preconditioner}
             | dict.fromkeys(vars(self.calm.trust), self.calm.trust)
             | dict.fromkeys(NoisyStep.NUMBERS, self.noisy)
-            | dict.fromkeys(("gain", "transfer", "own_curvature"), self.noisy.gain)
+            | dict.fromkeys(Gain.NUMBERS, self.noisy.gain)
         )
 
     def lists(self) -> dict[str, list[float]]:

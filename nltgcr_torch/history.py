@@ -22,12 +22,12 @@ class History:
         self.last_g.copy_(at.g)
         self.remembers = True
 
-    def absorb(self, at: Evaluation, gg: float, groups: Groups) -> Tensor:
-        """Clip the gradient, add it to the preconditioner, and return it."""
+    def absorb(self, at: Evaluation, gg: float, groups: Groups) -> tuple[Tensor, float]:
+        """Clip the gradient and add it to the preconditioner. Returns it, and its norm."""
         clip = clipping(gg**0.5, groups[0]["max_grad_norm"])
         g = at.g if clip == 1 else at.g * clip
         self.preconditioner.absorb(g, clip**2 * gg, self.stats.steps + 1)
-        return g
+        return g, clip * gg**0.5
 
     def residual_check(self, at: Evaluation) -> list[Tensor]:
         """Go back to the last point with this batch: what differs from last_g there is noise."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from nltgcr_torch.evaluation import Evaluation
 from nltgcr_torch.gain import Gain
 from nltgcr_torch.history import History
-from nltgcr_torch.rule import Groups
+from nltgcr_torch.rule import Groups, clipping
 
 PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones drown in rounding
 PROBE_GROWTH = 5.0  # after a probe that was lost in rounding, up to the whole direction
@@ -18,6 +18,7 @@ PROBE_SPACING = 3  # the gap between probes is the steps so far over this: early
 LONGEST_GAP = 32  # steps, so that probes add about 5% to the gradients of a long run
 AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
 QUIETING, QUIETING_STEPS = 0.15, 100  # the prompt share decays as this power, to lower the noise
+SPIKE = 1.5  # usual gradient norms: a step on a larger one is cut, or it can kill ReLU units
 FLOOR = 1e-6  # added to each RMS, relative to all: keeps 1/RMS bounded
 
 
@@ -53,8 +54,9 @@ class NoisyStep:
         else:
             gg = self.probe_gain(at, max(group["lr"] for group in groups))
         self.age += 1
-        g = self.history.absorb(at, gg, groups)
-        d = self.descent(g, self.history.preconditioner.rms(FLOOR), 1.0)
+        g, norm = self.history.absorb(at, gg, groups)
+        scaling = self.history.preconditioner
+        d = self.descent(g, scaling.rms(FLOOR), clipping(norm, SPIKE * scaling.level**0.5))
 
         paid = (AVERAGING + 1) / (AVERAGING + self.age)
         quiet = (1 + self.age / QUIETING_STEPS) ** -QUIETING
@@ -97,7 +99,7 @@ class NoisyStep:
     def probe_transfer(self, at: Evaluation) -> float:
         """Repeat the last probe on this batch. Returns g·g."""
         p, u = at.probe(self.last_probe)
-        gg, bend = at.read(at.g.dot(at.g), p.dot(u))
-        self.gain.observe_transfer(bend)
+        gg, bend, slope = at.read(at.g.dot(at.g), p.dot(u), -p.dot(at.g))
+        self.gain.observe_transfer(bend, slope)
         self.transfer_due = False
         return gg

@@ -57,7 +57,7 @@ def test_a_solved_separable_problem_stays_solved():
     losses = train(
         model, NLTGCR(model.parameters()), data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
     )
-    assert torch.tensor(losses[200:]).quantile(0.9) < 1e-5
+    assert torch.tensor(losses[200:]).max() < 1e-5
 
 
 def test_weights_that_the_user_sets_are_not_taken_back():
@@ -112,3 +112,16 @@ def test_stats_report_the_curvature(make):
         optimizer.step(closure_of(optimizer, lambda: 3.5 * x.square().sum()))
     assert optimizer.stats.curvature == pytest.approx(7, rel=1e-5)
     assert optimizer.stats.steps == 4 and optimizer.stats.step_size > 0
+
+
+def test_a_deep_network_survives_tiny_batches():
+    """Long steps saturate it; its loss then looks flat, which must not invite longer ones."""
+    layers = [m for _ in range(14) for m in (nn.Linear(32, 32), nn.Tanh())]
+    model = nn.Sequential(*layers, nn.Linear(32, 8))
+    for layer in model[::2]:
+        nn.init.xavier_normal_(layer.weight)
+    centres, labels = torch.randn(8, 32), torch.randint(8, (400, 4))
+    data = [(centres[y] + torch.randn(4, 32), y) for y in labels]
+    optimizer = NLTGCR(model.parameters())
+    losses = train(model, optimizer, data, lambda m, b: F.cross_entropy(m(b[0]), b[1]))
+    assert sum(losses[-100:]) / 100 < 0.7  # chance is 2.1
