@@ -16,6 +16,7 @@ from dataclasses import dataclass
 FIRST_GAIN = 1e-3  # Adam's default rate: safe on almost any network before the first probe
 SHARPNESS = 7.0  # aimed at when all curvature transfers; with momentum 0.9, 20 is unstable
 LEAST_TRANSFER = 0.06  # or the gain would vanish on embeddings, which batches hardly share
+LOW_GAIN, HELD_TRANSFER = 5e-4, 0.8  # the least rises to this at low gains, or dropout stalls a run
 FIRST_TRANSFER = 0.3
 TRANSFER_MEMORY = 0.7  # one batch's curvature is too noisy to take alone
 CEILING = 0.1  # where the loss is flat or dead, the gain tends to this, not to infinity
@@ -46,7 +47,8 @@ class Gain:
         bend, slope = abs(sum(bends)), sum(slopes)
         self.own_curvature, self.own_slope, agreement = bend, slope, max(0, self.agreement)
         warmth = min(1, FIRST_SHARE + step / WARM_UP + agreement)
-        target = SHARPNESS * max(LEAST_TRANSFER, self.transfer) * warmth
+        least = min(HELD_TRANSFER, max(LEAST_TRANSFER, LOW_GAIN / self.gain))
+        target = SHARPNESS * max(least, self.transfer) * warmth
         excess = (bend / slope / length / target if slope > 0 else 0) + self.gain / CEILING
         if excess > 1:  # a schedule that has shortened the step must not be obeyed twice
             excess = max(1, excess * min(1, lr))
