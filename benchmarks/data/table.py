@@ -64,7 +64,7 @@ def _cells(rows: list[Row], column: str | None) -> list[tuple[int, str]]:
     counts = Counter(i for _, cells in rows for i, cell in enumerate(cells) if _is_numeric(cell))
     columns = sorted(i for i, count in counts.items() if count > max(counts.values()) / 2)
     if not columns:
-        raise ValueError("no column of plain numbers. Remove units and currency signs.")
+        raise ValueError("no column of plain numbers. Give one, without units or currency signs.")
     width = 1 + max(columns)
 
     def cell(cells: list[str], index: int) -> str:

@@ -54,7 +54,7 @@ class Loop:
 
     def run(self, steps: int) -> tuple[Any, float]:
         """The optimizer, and the seconds a step that it spent outside the closure."""
-        optimizer = (TORCH.get(self.name) or method(self.name).build)(self.params)
+        optimizer: Any = (TORCH.get(self.name) or method(self.name).build)(self.params)
         self.inside, start = 0.0, clock(self.device)
         for step in range(steps):
             optimizer.zero_grad()
