@@ -82,7 +82,7 @@ class Rule(ABC):
 
     def fits(self, groups: Groups) -> bool:
         """Whether the state has the form that these options need."""
-        return len(self.window.p) == groups[0]["m"]
+        return self.window.capacity == groups[0]["m"]
 
     def forget(self) -> None:
         """Drop what holds only for the set of parameters that it was measured on."""

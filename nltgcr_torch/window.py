@@ -38,13 +38,16 @@ class Window:
         p, v = (vector.new_empty(m, len(vector)) for _ in range(2))
         return cls(p, v, conjugate=conjugate)
 
+    def __post_init__(self) -> None:
+        self.capacity = len(self.p)  # a tensor's len is slow enough to show in small solves
+
     def __len__(self) -> int:
-        return min(self.pushed, len(self.p))
+        return min(self.pushed, self.capacity)
 
     @property
     def slot(self) -> int:
         """The row that the next pair takes."""
-        return self.pushed % len(self.p)
+        return self.pushed % self.capacity
 
     def newest_first(self) -> list[tuple[Tensor, Tensor]]:
         return [(self.p[self.slot - i], self.v[self.slot - i]) for i in range(1, len(self) + 1)]
@@ -54,10 +57,10 @@ class Window:
 
     def widen(self, m: int) -> None:
         """Make room for m pairs, keeping the stored ones in order of age."""
-        size, oldest = len(self), self.slot if len(self) == len(self.p) else 0
+        size, oldest = len(self), self.slot if len(self) == self.capacity else 0
         spare = self.p.new_empty(m - size, self.p.shape[1])
         self.p, self.v = (torch.cat([b[oldest:size], b[:oldest], spare]) for b in (self.p, self.v))
-        self.pushed = size
+        self.pushed, self.capacity = size, m
 
     def project(self, r: Tensor) -> Tensor:
         """The coefficients y of the best step within the window."""
@@ -93,17 +96,17 @@ class Window:
         self.pushed += 1
 
     def _stored(self, rows: Tensor) -> Tensor:
-        return rows if self.pushed >= len(rows) else rows[: self.pushed]
+        return rows if self.pushed >= self.capacity else rows[: self.pushed]
 
 
 def inner(rows: Tensor, vector: Tensor) -> Tensor:
     """The inner product of each row with a vector; the rows are conjugated."""
-    if len(rows) == 1:  # BLAS is several times faster at a dot than at a matrix of one row
+    if rows.shape[0] == 1:  # BLAS is several times faster at a dot than at a matrix of one row
         return torch.vdot(rows[0], vector).unsqueeze(0)
     return torch.mv(rows, vector.conj()).conj()
 
 
 def _combine(rows: Tensor, y: Tensor, onto: Tensor, alpha: float) -> Tensor:
-    if len(rows) == 1:
+    if rows.shape[0] == 1:
         return torch.addcmul(onto, rows[0], y, value=alpha)
     return torch.addmv(onto, rows.T, y, alpha=alpha) if len(rows) else onto

@@ -48,7 +48,9 @@ def solver(name: str, system: System, device: torch.device) -> Callable[[Any, in
         return lambda x, count, watch: run(A, b, x, restart=count, callback=watch)
     if scipy.sparse.issparse(A):
         rows, columns, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
-        matrix = torch.sparse_csr_tensor(rows, columns, values, A.shape, device=device)
+        matrix = torch.sparse_csr_tensor(rows, columns, values, A.shape, check_invariants=True).to(
+            device
+        )
     else:
         matrix = torch.from_numpy(A).to(device)
     right = torch.from_numpy(b).to(device)

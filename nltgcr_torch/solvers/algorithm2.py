@@ -16,7 +16,7 @@ AGREEMENT = 0.99  # cosine of the linear and true residuals above which the line
 CRAWL = 0.5  # a cycle that keeps more of the residual than this calls for a whole Newton step
 CHECK_EVERY = 10  # linearised updates between looks at the true residual
 NEWTON_ETA = 1e-3  # the residual check that ends a cycle of update="linear", unless eta is given
-FIRST_ETA = 0.03  # that of the first adaptive cycle, whose Jacobian is the farthest from the last
+FIRST_ETA = 0.02  # that of the first adaptive cycle, whose Jacobian is the farthest from the last
 HOME_STRAIGHT = 100  # tolerances; closer than this, a restart costs more than it gains
 STALL = 0.99  # linearised updates that keep this much of the residual between looks have stalled
 SKEW = 0.1  # ‖J − Jᵀ‖ / ‖J‖ on the window, past which a wider one is worth its memory
@@ -174,9 +174,9 @@ class Solve:
         window = self.krylov.window
         p, v = window.p[window.slot - 1], window.v[window.slot - 1]  # v = Jp, and ‖v‖ = 1
         if not self.problem.minimizing and abs(p.dot(jacobian(v)).item() - 1) > SKEW:
-            if len(window.p) >= min(WIDEST, len(p)):
+            if window.capacity >= min(WIDEST, len(p)):
                 return False
-            window.widen(min(WIDEST, 4 * len(window.p)))
+            window.widen(min(WIDEST, 4 * window.capacity))
         return True
 
     def without_curvature(self, p: Tensor, v: Tensor) -> Proposal | None:

@@ -47,7 +47,7 @@ class Krylov:
     def direction(self, r: Tensor) -> Tensor:
         if self.stalled:
             r = self.window.v[self.window.slot - 1].clone()
-            if len(self.window.p) == 1:
+            if self.window.capacity == 1:
                 self.window.widen(2)
         return r if self.preconditioner is None else self.preconditioner(r)
 
@@ -56,7 +56,7 @@ class Krylov:
         window, before = self.window, norm(v)
         if not math.isfinite(before):
             raise Stop(Status.NON_FINITE)
-        if self.full and len(window) == len(window.p):
+        if self.full and len(window) == window.capacity:
             window.widen(2 * len(window))
         new_p, new_v = window.orthogonalize(p, v)
         if len(window) > 2:  # classical Gram-Schmidt needs a second pass to hold a long basis
@@ -74,7 +74,6 @@ class Krylov:
     def step(self, x: Tensor, r: Tensor, residual: float) -> tuple[Tensor, Tensor]:
         """x + Py and r − Vy, for the y that minimises the latter; `residual` is ‖r‖."""
         y = self.window.project(r)
-        self.stalled = (
-            abs(y.tolist()[(self.window.pushed - 1) % len(y)]) < self.eps ** (1 / 3) * residual
-        )
+        newest = y.tolist()[self.window.slot - 1]
+        self.stalled = abs(newest) < self.eps ** (1 / 3) * residual
         return self.window.direction(y, x), self.window.image(y, r, -1)
