@@ -44,7 +44,8 @@ class Evidence:
         lines = self.cases[case].lines
         best = min((n for n in ours if n in lines), key=lambda n: lines[n].best, default=ours[0])
         holds = all(lines[best].best <= slack * lines[name].best for name in others)
-        return holds, ", ".join(f"{name} {number(lines[name].best)}" for name in (best, *others))
+        figures = ", ".join(f"{name} {number(lines[name].best)}" for name in (best, *others))
+        return holds, figures + self.cases[case].remark
 
     def validates(self, case: str) -> Finding:
         """The same by validation loss, on a task that is otherwise judged by its training loss."""

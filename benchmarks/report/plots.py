@@ -44,8 +44,14 @@ def _loss_axis(axes: Any, label: str, low: float, high: float) -> None:
         axes.set_ylim(low * (low / high) ** 0.05, high)
     if high < 30 * low:
         axes.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        axes.yaxis.set_minor_locator(ticker.LogLocator(subs=(1.5, 2, 3, 5, 7)))
         axes.yaxis.set_minor_formatter(ticker.FormatStrFormatter("%.2g"))
     axes.grid(alpha=0.3)
+
+
+def _top(lines: Sequence[Line]) -> float:
+    """Just above the first loss, unless that is so far off that it would flatten the curves."""
+    return 1.15 * min(lines[0].curve[0], 2 * max(line.curve[1] for line in lines))
 
 
 def _draw(axes: Any, lines: Sequence[Line], unit: str, colours: Sequence[Any]) -> None:
@@ -56,9 +62,8 @@ def _draw(axes: Any, lines: Sequence[Line], unit: str, colours: Sequence[Any]) -
         band = line.losses.min(0), line.losses.max(0)
         axes.fill_between(x, *band, color=colour, alpha=0.1, linewidth=0)
     if lines:
-        top = 1.15 * lines[0].curve[0]
         low = min(line.best for line in lines)
-        _loss_axis(axes, f"{lines[0].result['setup']['judged']} loss", low, top)
+        _loss_axis(axes, f"{lines[0].result['setup']['judged']} loss", low, _top(lines))
     axes.set_xlabel(unit)
 
 
@@ -77,7 +82,7 @@ def _rates(axes: Any, lines: Sequence[Line]) -> None:
     axes.set(xscale="log", xlabel="learning rate (dotted: shorter runs)")
     if lines:
         low = min(axes.dataLim.ymin, *(line.final for line in lines))
-        _loss_axis(axes, "final loss", max(low, 1e-12), 1.15 * lines[0].curve[0])
+        _loss_axis(axes, "final loss", max(low, 1e-12), _top(lines))
 
 
 def plot_case(summary: Summary, path: Path) -> None:
@@ -91,14 +96,16 @@ def plot_case(summary: Summary, path: Path) -> None:
         _draw(axes, main, unit, [COLOURS[line.name] for line in main])
     _rates(rates, main)
     key.axis("off")
-    key.add_artist(key.legend(*steps.get_legend_handles_labels(), loc="upper left"))
+    key.add_artist(key.legend(*steps.get_legend_handles_labels(), loc="upper left", fontsize=9))
     others.set_visible(bool(variants))
     if variants:
         variants = [line for line in main if line.name == "nltgcr"] + variants
         shades = colormaps["tab20"]([0, 2, 4, 8, 10, 12, 14, 16, 18, 1, 3, 5, 9, 11, 13])
         colours = [COLOURS.get(x.name, shades[i % len(shades)]) for i, x in enumerate(variants, -1)]
         _draw(others, variants, "gradients", colours)
-        key.legend(*others.get_legend_handles_labels(), loc="lower right", title="variants")
+        key.legend(
+            *others.get_legend_handles_labels(), loc="upper right", title="variants", fontsize=9
+        )
     _save(figure, path)
 
 
@@ -109,7 +116,8 @@ def plot_headline(summaries: Sequence[Summary], path: Path) -> None:
     figure = Figure((2.4 * columns, 2.2 * rows + 0.4), layout="constrained")
     handles: dict[object, Any] = {}
     for index, summary in enumerate(summaries, 1):
-        axes = figure.add_subplot(rows, columns, index, title=summary.name)
+        axes = figure.add_subplot(rows, columns, index)
+        axes.set_title(summary.name + summary.remark, fontsize=10)
         names = [name for name in ("nltgcr", "adam", "nesterov", "sgd") if summary.has(name)]
         lines = [summary.lines[name] for name in names if summary.lines[name].finished]
         _draw(axes, lines, "gradients", [COLOURS[line.name] for line in lines])

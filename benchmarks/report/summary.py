@@ -94,6 +94,13 @@ class Summary:
         self.lines = {line.label: line for line in lines}
         self.setup = files[0]["setup"]
 
+    @property
+    def remark(self) -> str:
+        """What a reader must know beside any figure of this case."""
+        if "JPEG copy" in self.setup["data"]:
+            return " (JPEG copy)"
+        return " (held out)" if self.setup["group"] == "held-out" else ""
+
     def ratio(self, label: str, unit: str = "gradients", baseline: str = "adam") -> float:
         """The cost of reaching the baseline's best loss, over the baseline's own."""
         reference = self.lines[baseline]

@@ -69,15 +69,11 @@ def counted(summaries: Sequence[Summary], *labels: str) -> list[Summary]:
     return sorted(chosen, key=lambda s: COUNTED.index(s.setup["group"]))
 
 
-def _task(summary: Summary) -> str:
-    return summary.name + (" (held out)" if summary.setup["group"] == "held-out" else "")
-
-
 def headline(summaries: Sequence[Summary]) -> str:
     chosen = counted(summaries, "nltgcr", "adam")
     costs = [[s.ratio("nltgcr", unit) for s in chosen] for unit in ("gradients", "seconds")]
     rows: list[list[object]] = [
-        [_task(s), s.lines["nltgcr"].best, s.lines["adam"].best, *map(ratio, pair)]
+        [s.name + s.remark, s.lines["nltgcr"].best, s.lines["adam"].best, *map(ratio, pair)]
         for s, *pair in zip(chosen, *costs, strict=True)
     ]
     rows += [["geometric mean", "", "", *(ratio(mean_ratio(c)) for c in costs)]] if rows else []
@@ -88,7 +84,7 @@ def with_decay(summaries: Sequence[Summary]) -> str:
     chosen = counted(summaries, "nltgcr-cosine", "adam-cosine")
     finals = [(s.lines["nltgcr-cosine"].final, s.lines["adam-cosine"].final) for s in chosen]
     rows: list[list[object]] = [
-        [_task(s), ours, adams, "yes" if ours <= adams else "no"]
+        [s.name + s.remark, ours, adams, "yes" if ours <= adams else "no"]
         for s, (ours, adams) in zip(chosen, finals, strict=True)
     ]
     rows.append(["all", "", "", f"{sum(a <= b for a, b in finals)} of {len(finals)}"])
@@ -102,7 +98,7 @@ def ratios(
     chosen = counted(summaries, baseline, *labels)
     costs = [[[s.ratio(label, u, baseline) for s in chosen] for u in units] for label in labels]
     rows = [
-        [_task(s), *(" / ".join(ratio(unit[i]) for unit in cost) for cost in costs)]
+        [s.name + s.remark, *(" / ".join(ratio(unit[i]) for unit in cost) for cost in costs)]
         for i, s in enumerate(chosen)
     ]
     if chosen:
