@@ -13,6 +13,10 @@ ABLATIONS = ("nltgcr", "nltgcr-no-window", "nltgcr-no-probe", "nltgcr-no-precond
 MATRIX = ("nltgcr", "nltgcr-kronecker", "muon", "soap")
 TUNING_FREE = ("nltgcr", "prodigy", "schedule-free")
 BOTH = ("gradients", "seconds")
+COLUMNS = (
+    "A best loss is the mean of each seed's own best. The costs \"to Adam's\" run until the seeds' "
+    "mean curve meets the lowest point of Adam's."
+)
 
 
 def show(experiment: Experiment, folders: Sequence[Path]) -> None:
@@ -25,6 +29,8 @@ def show(experiment: Experiment, folders: Sequence[Path]) -> None:
         else:
             summary, drawn = Summary(folder), True
             print(f"\n{summary.name}: {_describe(summary)}\n\n{tables.case_table(summary)}")
+            if summary.has("adam"):
+                print(f"\n{COLUMNS}")
             plots.plot_case(summary, plot)
         print(f"\nResults: {folder}" + (f"\nPlot: {plot}" if drawn else ""))
 
@@ -51,6 +57,7 @@ def write_page(out: Path, budget: str, page: Path | None, draw: bool = True) -> 
         f'forms. "About", "like" and "comparable" mean within a factor of {SAME}.',
         claims_table(Evidence(cases, flat)),
     ]
+    parts += [f"The experiments follow, one by one. {COLUMNS}"] if cases else []
     for case in cases:
         file = f"{case.name.replace(' ', '-')}.png"
         if draw:

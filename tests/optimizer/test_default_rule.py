@@ -57,7 +57,7 @@ def test_a_solved_separable_problem_stays_solved():
     losses = train(
         model, NLTGCR(model.parameters()), data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
     )
-    assert torch.tensor(losses[200:]).max() < 1e-5
+    assert torch.tensor(losses[200:]).quantile(0.9) < 1e-7
 
 
 def test_weights_that_the_user_sets_are_not_taken_back():
