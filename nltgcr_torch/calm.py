@@ -107,7 +107,7 @@ class Trust:
 
     radius: float = 0.0
     loss: float = 0.0  # the last that stood and was not zero
-    retries: int = 0  # from that point
+    retries: int = 0  # from the last point that stood
 
     def stands(self, length: float, before: float, after: float, loss: float) -> bool:
         """Judge a step by the slopes at its ends, and by the loss."""

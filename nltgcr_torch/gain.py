@@ -16,7 +16,7 @@ from dataclasses import dataclass
 FIRST_GAIN = 1e-3  # Adam's default rate: safe on almost any network before the first probe
 SHARPNESS = 7.0  # aimed at when all curvature transfers; with momentum 0.9, 20 is unstable
 LEAST_TRANSFER = 0.06  # or the gain would vanish on embeddings, which batches hardly share
-LOW_GAIN, HELD_TRANSFER = 5e-4, 0.8  # the least rises to this at low gains, or dropout stalls a run
+LOW_GAIN, HELD_TRANSFER = 5e-4, 0.8  # the least rises to this at low gains, or a wide CNN stalls
 FIRST_TRANSFER = 0.3
 TRANSFER_MEMORY = 0.7  # one batch's curvature is too noisy to take alone
 CEILING = 0.1  # where the loss is flat or dead, the gain tends to this, not to infinity
@@ -45,7 +45,8 @@ class Gain:
     ) -> None:
         """Learn from p·u and −p·g of each tensor, for a probe of `length` times the direction."""
         bend, slope = abs(sum(bends)), sum(slopes)
-        self.own_curvature, self.own_slope, agreement = bend, slope, max(0, self.agreement)
+        self.own_curvature, self.own_slope = bend, slope
+        agreement = max(0, self.agreement)
         warmth = min(1, FIRST_SHARE + step / WARM_UP + agreement)
         least = min(HELD_TRANSFER, max(LEAST_TRANSFER, LOW_GAIN / self.gain))
         target = SHARPNESS * max(least, self.transfer) * warmth

@@ -88,10 +88,8 @@ def test_the_readmes_example_runs_when_installed(source, tmp_path):
         shutil.copytree(ROOT / folder, project / folder, ignore=unwanted)
     for file in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / file, project)
-    pip, offline = (
-        (sys.executable, "-m", "pip"),
-        ("--no-deps", "--no-build-isolation", "--no-index"),
-    )
+    pip = sys.executable, "-m", "pip"
+    offline = "--no-deps", "--no-build-isolation", "--no-index"
     if source == "wheel":
         run(*pip, "wheel", *offline, project)
         (package,) = tmp_path.glob("*.whl")
