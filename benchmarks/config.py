@@ -38,6 +38,10 @@ class Case:
             if type(value) is not int or value < 1:
                 raise ValueError(f"{name} = {value!r}; give a whole number of at least 1")
 
+    def tuning_budget(self, optimizer: str) -> int:
+        budgets = {"default": self.gradients} | self.tuning_gradients
+        return min(budgets.get(optimizer, budgets["default"]), self.gradients)
+
 
 @dataclass(frozen=True)
 class Experiment:

@@ -1,5 +1,6 @@
 """The optimizers that an experiment can name."""
 
+import math
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,9 +13,13 @@ from schedulefree import AdamWScheduleFree
 
 from benchmarks import BenchmarkError, ablations
 from benchmarks.baselines.anderson import AndersonOptimizer
+from benchmarks.baselines.averaging import AveragedAdamW
 from benchmarks.baselines.line_search import LBFGS, NonlinearCG
 from benchmarks.baselines.matrix import Muon, soap
 from nltgcr_torch import NLTGCR
+
+WARM_UP = 0.1
+STRONG_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the rival is whichever does better
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,16 @@ class Method:
     build: Callable[..., torch.optim.Optimizer]  # called as build(params, lr=...)
     centre: float | None = None  # of the grid of rates; None for a method that runs untuned at 1
     cosine: bool = False  # decay the rate to zero over the budget
+    warm_up: bool = False  # raise it from zero over the first `WARM_UP` of the budget
+    closure: bool = True  # call step(closure), not backward and then step()
+
+    def schedule(self, gradients: int, budget: int) -> float:
+        """The factor on the rate, after this many gradients."""
+        ramp = max(1.0, WARM_UP * budget) if self.warm_up else 0.0
+        if gradients < ramp:
+            return min(1.0, (gradients + 1) / ramp)
+        done = (gradients - ramp) / max(1.0, budget - ramp)
+        return (1 + math.cos(math.pi * done)) / 2 if self.cosine else 1.0
 
 
 METHODS = {
@@ -37,10 +52,17 @@ METHODS = {
     "nesterov": Method(partial(torch.optim.SGD, momentum=0.9, nesterov=True), 3e-2),
     "adam": Method(partial(torch.optim.Adam, foreach=True), 3e-3),
     "adam-cosine": Method(partial(torch.optim.Adam, foreach=True), 1e-2, cosine=True),
+    "adam-warmup-cosine": Method(
+        partial(torch.optim.AdamW, weight_decay=0.0, foreach=True), 1e-2, cosine=True, warm_up=True
+    ),
+    "adam-averaged": Method(AveragedAdamW, 1e-2, warm_up=True),
     "prodigy": Method(Prodigy),
     "schedule-free": Method(AdamWScheduleFree, 1e-2),
     "muon": Method(Muon, 3e-3),
     "soap": Method(soap, 3e-3),
+    "schedule-free-warmup": Method(partial(AdamWScheduleFree, warmup_steps=60), 3e-2),
+    "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=True),
+    "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=True),
     "lbfgs": Method(LBFGS),
     "nonlinear-cg": Method(NonlinearCG),
     "anderson": Method(AndersonOptimizer, 1e-1),

@@ -40,8 +40,8 @@ def tune(score: Callable[[float], float], centre: float, size: int) -> float:
         scores[index] = score(rate(index))
 
 
-def best_loss(run: Run, judged: str) -> float:
-    return math.inf if run["status"] == "diverged" else min(run["curve"][judged][1:])
+def best_loss(run: Run) -> float:
+    return math.inf if run["status"] == "diverged" else min(run["curve"]["validation"][1:])
 
 
 def builder(task: str) -> Callable[..., Task]:
@@ -74,40 +74,46 @@ class Comparison:
     def open(self, name: str) -> results.Result:
         setup: dict[str, Any] = {"optimizer": name, "task": self.case.task, "data": self.task.data}
         setup |= {"options": self.case.options, "gradients": self.case.gradients}
-        setup |= {"device": self.device.type, "bf16": self.bf16, "group": self.case.group}
-        setup["judged"] = "train" if self.task.full_batch else "validation"
-        return results.resume(self.path(name), setup, self.redo)
+        setup |= {"device": self.device.type, "bf16": self.bf16}
+        result = results.resume(self.path(name), setup, self.redo)
+        # These say how runs are read, not how they were made, so stored runs stay valid.
+        result["setup"] |= {"group": self.case.group, "full_batch": self.task.full_batch}
+        result["setup"]["judged"] = "validation"
+        return result
 
     def path(self, name: str) -> Path:
         return self.folder / f"{name.replace(':', '_')}.json"
 
-    def run(self, name: str, variants: list[str]) -> None:
-        """The whole protocol for one optimizer, and then its variants at the rate it chose."""
-        case, result, centre = self.case, self.open(name), method(name).centre
-        if centre is None:
-            rates = {"untuned": 1.0}
-        else:
-            budgets = {"default": case.gradients} | case.tuning_gradients
-            budget = min(budgets.get(name, budgets["default"]), case.gradients)
+    def run(self, variants: dict[str, list[str]]) -> None:
+        """Tune each optimizer; then run it, and its variants at the rate that it chose.
 
-            def score(lr: float) -> float:
-                run = self.train(result, lr, TUNING_SEED, budget)
-                return best_loss(run, result["setup"]["judged"])
+        The optimizers take turns on each fresh seed, so that a machine's drift hits all alike.
+        """
+        case, jobs = self.case, []
+        for name in variants:
+            result = self.open(name)
+            chosen = self.choose_rate(result)
+            papers = {"paper's rate": case.paper_rates[name]} if name in case.paper_rates else {}
+            jobs.append((result, chosen | papers, case.seeds))
+            seeds = min(case.sweep_seeds, case.seeds)
+            jobs += [(self.open(variant), chosen, seeds) for variant in variants[name]]
+        for fresh in range(1, case.seeds + 1):
+            for result, rates, seeds in jobs:
+                result["rates"] = rates
+                for lr in rates.values() if fresh <= seeds else ():
+                    self.train(result, lr, TUNING_SEED + fresh, case.gradients)
+        for result, _, _ in jobs:
+            results.write(self.path(result["setup"]["optimizer"]), result)
 
-            rates = {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}
-        chosen = dict(rates)
-        if name in case.paper_rates:
-            rates["paper's rate"] = case.paper_rates[name]
-        self.fresh_seeds(result, rates, case.seeds)
-        for variant in variants:
-            self.fresh_seeds(self.open(variant), chosen, min(case.sweep_seeds, case.seeds))
+    def choose_rate(self, result: results.Result) -> dict[str, float]:
+        case, name = self.case, result["setup"]["optimizer"]
+        if (centre := method(name).centre) is None:
+            return {"untuned": 1.0}
 
-    def fresh_seeds(self, result: results.Result, rates: dict[str, float], seeds: int) -> None:
-        result["rates"] = rates
-        for lr in rates.values():
-            for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
-                self.train(result, lr, seed, self.case.gradients)
-        results.write(self.path(result["setup"]["optimizer"]), result)
+        def score(lr: float) -> float:
+            return best_loss(self.train(result, lr, TUNING_SEED, case.tuning_budget(name)))
+
+        return {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}
 
     def train(self, result: results.Result, lr: float, seed: int, budget: int) -> Run:
         for run in result["runs"]:
@@ -123,6 +129,5 @@ class Comparison:
             run["test"] = training.test()
         result["runs"].append(run | {"environment": results.environment(self.device)})
         results.write(self.path(name), result)
-        judged = result["setup"]["judged"]
-        tqdm.write(f"{label}: {run['status']}, best {judged} loss {best_loss(run, judged):.4g}")
+        tqdm.write(f"{label}: {run['status']}, best validation loss {best_loss(run):.4g}")
         return run

@@ -37,13 +37,16 @@ def run(args: Namespace) -> None:
 
     cases = choose_cases(experiment, args)
     jobs = [(case, name) for case in cases for name in choose_optimizers(case, args.optimizers)]
-    comparison = None
-    for case, name in jobs[rank::ranks]:
-        if comparison is None or comparison.case is not case:
-            data = DataSource(args.data_dir)
-            comparison = Comparison(case, folder / case.name, data, device, args.bf16, args.redo)
-        variants = [v for v in case.sweep if base_name(v) == base_name(name)]
-        comparison.run(name, variants if name in case.optimizers else [])
+    for case in cases:
+        variants = {
+            name: [
+                v for v in case.sweep if base_name(v) == base_name(name) and name in case.optimizers
+            ]
+            for owner, name in jobs[rank::ranks]
+            if owner is case
+        }
+        data = DataSource(args.data_dir)
+        Comparison(case, folder / case.name, data, device, args.bf16, args.redo).run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()

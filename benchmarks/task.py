@@ -19,8 +19,12 @@ class Task:
     batches: Callable[[torch.Generator], Iterator[Batch]]
     loss: Callable[[nn.Module, Batch], Tensor]
     evaluate: Callable[[nn.Module, str], Metrics]  # on "train", "validation" or "test"
-    full_batch: bool  # a deterministic fit, which is judged on its training loss
+    full_batch: bool  # a deterministic fit, whose whole training loss is recorded too
     data: str  # the name that figures carry
+    epoch: int = 1  # steps in one pass over the data
+    collect: Callable[[nn.Module, int], Iterator[Batch]] | None = (
+        None  # batches that a policy makes
+    )
 
 
 def split(rows: Batch, validation: int, test: int = 0) -> tuple[Batch, Batch, Batch]:
@@ -71,7 +75,8 @@ def supervised(
     def loss(network: nn.Module, batch: Batch) -> Tensor:
         return criterion(network(batch[0]).float(), batch[1])
 
-    return Task(model, batches, loss, evaluate, batch_size == "full", name)
+    epoch = 1 if isinstance(batch_size, str) else max(1, len(parts[0][0]) // batch_size)
+    return Task(model, batches, loss, evaluate, batch_size == "full", name, epoch)
 
 
 def mlp(*widths: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Sequential:

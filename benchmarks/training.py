@@ -17,7 +17,7 @@ from benchmarks.task import Batch, Metrics, Task
 Run = dict[str, Any]
 
 BLOW_UP = 100  # a run that ends at this many times its first loss has diverged
-CALIBRATION_BATCHES = 50  # of BatchNorm statistics, for Schedule-Free's averaged weights
+CALIBRATION_BATCHES = 20  # of BatchNorm statistics, for weights that are averaged outside training
 
 
 def clock(device: torch.device) -> float:
@@ -38,8 +38,11 @@ class Training:
         torch.manual_seed(seed)
         self.task, self.method, self.lr, self.seed, self.device = task, method, lr, seed, device
         self.model = task.model().to(device)
-        self.optimizer: Any = method.build(list(self.model.parameters()), lr=lr)
+        trained = [p for p in self.model.parameters() if p.requires_grad]
+        self.optimizer: Any = method.build(trained, lr=lr)
         self.batches = task.batches(torch.Generator().manual_seed(seed))
+        if task.collect:
+            self.batches = task.collect(self.model, seed)
         self.batch: Batch = ()
         self.autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
         self.gradients, self.steps, self.seconds = 0, 0, 0.0
@@ -54,6 +57,17 @@ class Training:
         loss.backward()
         return loss.detach()
 
+    def step(self, budget: int) -> Tensor:
+        """One step on `batch`, in a run of this many gradients. Returns the loss before it."""
+        self.optimizer.param_groups[0]["lr"] = self.lr * self.method.schedule(
+            self.gradients, budget
+        )
+        if self.method.closure:
+            return self.optimizer.step(self.closure)
+        loss = self.closure()
+        self.optimizer.step()
+        return loss
+
     def evaluate(self, part: str) -> Metrics:
         model, averaged = self.model, hasattr(self.optimizer, "eval")
         if averaged:
@@ -61,9 +75,10 @@ class Training:
             if any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):
                 model = copy.deepcopy(model)
                 batches = self.task.batches(torch.Generator().manual_seed(self.seed))
-                torch.optim.swa_utils.update_bn(
-                    itertools.islice(batches, CALIBRATION_BATCHES), model
-                )
+                with self.autocast, torch.random.fork_rng([]):
+                    torch.optim.swa_utils.update_bn(
+                        itertools.islice(batches, CALIBRATION_BATCHES), model
+                    )
         with self.autocast:
             metrics = self.task.evaluate(model.eval(), part)
         self.model.train()
@@ -109,10 +124,7 @@ class Training:
                 if isinstance(self.optimizer, NonlinearCG):
                     self.optimizer.run(self.closure, finished)
                     break
-                if self.method.cosine:
-                    decay = (1 + math.cos(math.pi * self.gradients / budget)) / 2
-                    self.optimizer.param_groups[0]["lr"] = self.lr * decay
-                if finished(self.optimizer.step(self.closure)):
+                if finished(self.step(budget)):
                     break
         judged = self.curve["train" if self.task.full_batch else "validation"]
         diverged = not finite or (judged[-1] or 0) > BLOW_UP * (judged[0] or 0)

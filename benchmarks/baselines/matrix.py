@@ -24,8 +24,9 @@ class Muon(torch.optim.Optimizer):
         loss = closure()
         for weight, matrix in self.pairs:
             matrix.grad = None if weight.grad is None else weight.grad.flatten(1)
-        self.muon.step()
-        self.adam.step()
+        for part in (self.muon, self.adam):
+            part.param_groups[0]["lr"] = self.param_groups[0]["lr"]
+            part.step()
         for weight, matrix in self.pairs:
             weight.detach().copy_(matrix.view(weight.shape))
         return loss

@@ -2,9 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+
+import torch
+from filelock import FileLock
 
 from benchmarks import BenchmarkError
 
@@ -30,11 +33,24 @@ class DataSource:
     def root(self) -> Path:
         return self.cache if self.directory is None else self.directory
 
+    def file(self, relative: str, url: str) -> Path:
+        """A file that exists, downloaded if need be. Call it while `reading`."""
+        path = self.root / relative
+        if self.download and not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            torch.hub.download_url_to_file(url, str(path), progress=False)
+        path.stat()
+        return path
+
     @contextmanager
     def reading(self, name: str, layout: str) -> Iterator[None]:
-        """Turn whatever a third-party reader raises into a message that says what to put where."""
+        """Turn whatever a third-party reader raises into a message that says what to put where.
+
+        Processes take turns here when they may download, or one would read another's half a file.
+        """
         try:
-            yield
+            with FileLock(self.cache / "download.lock") if self.download else nullcontext():
+                yield
         except (BenchmarkError, ImportError):
             raise
         except Exception as error:

@@ -1,11 +1,10 @@
 """A two-layer causal transformer on the characters of Python's own help topics."""
 
-from pydoc_data.topics import topics
-
 import torch
 from torch import Tensor, nn
 
 from benchmarks.data.source import DataSource
+from benchmarks.data.text import help_topics
 from benchmarks.task import Task, split, supervised
 
 CONTEXT, WIDTH, VOCABULARY = 32, 48, 128
@@ -31,8 +30,7 @@ class Transformer(nn.Module):
 
 
 def build(data: DataSource, device: torch.device, batch_size: int = 16) -> Task:
-    """The text comes with the interpreter, so it differs a little between Python versions."""
-    text = " ".join(" ".join(sorted(set(topics.values()))).split()).encode("ascii", "ignore")
+    text = help_topics().encode("ascii", "ignore")
     rows = torch.tensor(list(text)).unfold(0, CONTEXT + 1, CONTEXT + 1).unique(dim=0)
     parts = split((rows[:, :-1], rows[:, 1:]), validation=256, test=512)
     return supervised("Python's help topics", Transformer, parts, device, batch_size)
