@@ -5,10 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.default_rule import DefaultRule
-from nltgcr_torch.noisy import NoisyStep
-from nltgcr_torch.preconditioners import Diagonal
-from nltgcr_torch.rule import Groups
+from nltgcr_torch.rules.base import Groups
+from nltgcr_torch.rules.default import DefaultRule
+from nltgcr_torch.rules.minibatch import NoisyStep
+from nltgcr_torch.rules.preconditioners import Diagonal
 from nltgcr_torch.vectors import Layout
 
 FIXED_GAIN = 1e-2  # the rate that tuning most often picks for Adam on this suite

@@ -1,8 +1,8 @@
 """The nonlinear truncated generalized conjugate residual method (nlTGCR) for PyTorch."""
 
-from nltgcr_torch.exact import LossClosure
 from nltgcr_torch.optimizer import NLTGCR
-from nltgcr_torch.rule import Stats
+from nltgcr_torch.probes.exact import LossClosure
+from nltgcr_torch.rules.base import Stats
 from nltgcr_torch.solvers.linear import tgcr
 from nltgcr_torch.solvers.nonlinear import fixed_point, minimize, root
 from nltgcr_torch.solvers.result import Result, Status

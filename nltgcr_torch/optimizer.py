@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nltgcr_torch import checkpoint, options
-from nltgcr_torch.default_rule import DefaultRule
-from nltgcr_torch.evaluation import FINITE_DIFFERENCE, Evaluation, NotFinite
-from nltgcr_torch.paper_rule import PaperRule
-from nltgcr_torch.replay import Modules
-from nltgcr_torch.rule import Groups, Rule, Stats
+from nltgcr_torch import options
+from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE, Evaluation, NotFinite
+from nltgcr_torch.probes.replay import Modules
+from nltgcr_torch.rules.base import Groups, Rule, Stats
+from nltgcr_torch.rules.default import DefaultRule
+from nltgcr_torch.rules.paper import PaperRule
+from nltgcr_torch.state import checkpoint
 from nltgcr_torch.vectors import Layout, local, signature
 
 NO_CLOSURE = """NLTGCR.step needs a closure, because it evaluates the loss again:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from nltgcr_torch import exact
 from nltgcr_torch.checks import (
     require,
     require_count,
@@ -13,8 +12,9 @@ from nltgcr_torch.checks import (
     require_number,
     require_positive,
 )
-from nltgcr_torch.evaluation import FINITE_DIFFERENCE
-from nltgcr_torch.preconditioners import PRECONDITIONERS
+from nltgcr_torch.probes import exact
+from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 
 Check = Callable[[str, Any], None]
 

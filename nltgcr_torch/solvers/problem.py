@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require
-from nltgcr_torch.exact import PlainMeanSquare
+from nltgcr_torch.probes.exact import PlainMeanSquare
 from nltgcr_torch.solvers.progress import check_like, check_vector, norm
 
 Function = Callable[[Tensor], Tensor]

@@ -3,8 +3,9 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from nltgcr_torch import NLTGCR, calm
-from nltgcr_torch.preconditioners import Diagonal
+from nltgcr_torch import NLTGCR
+from nltgcr_torch.rules import full_batch as calm
+from nltgcr_torch.rules.preconditioners import Diagonal
 from nltgcr_torch.vectors import Layout
 from nltgcr_torch.window import Window
 from tests.helpers import batches, closure_of, linear, mse, network, train, trained, weights

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.evaluation import Evaluation
+from nltgcr_torch.probes.evaluation import Evaluation
 from nltgcr_torch.vectors import Layout
 from nltgcr_torch.window import Window
 

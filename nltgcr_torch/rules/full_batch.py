@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nltgcr_torch.evaluation import Evaluation
-from nltgcr_torch.history import History, repeats
-from nltgcr_torch.preconditioners import Diagonal
-from nltgcr_torch.rule import Groups, restart
+from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.rules.base import Groups, restart
+from nltgcr_torch.rules.history import History, repeats
+from nltgcr_torch.rules.preconditioners import Diagonal
 from nltgcr_torch.window import Window, inner
 
 TRUST_GROWTH = 4.0  # a step that went down lets the next be this many times longer

@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from nltgcr_torch import exact
-from nltgcr_torch.replay import Modules, Replay
-from nltgcr_torch.surroundings import micro_batches, replica_groups
+from nltgcr_torch.probes import exact
+from nltgcr_torch.probes.replay import Modules, Replay
+from nltgcr_torch.probes.trainers import micro_batches, replica_groups
 from nltgcr_torch.vectors import Layout, copies, is_sharded, local
 
 FINITE_DIFFERENCE = "finite-difference"

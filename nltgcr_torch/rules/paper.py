@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.evaluation import Evaluation, NotFinite
-from nltgcr_torch.normalization import normalize
-from nltgcr_torch.rule import Groups, Rule, clipping, restart
+from nltgcr_torch.probes.evaluation import Evaluation, NotFinite
+from nltgcr_torch.rules.base import Groups, Rule, clipping, restart
+from nltgcr_torch.rules.normalization import normalize
 from nltgcr_torch.vectors import Layout
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic

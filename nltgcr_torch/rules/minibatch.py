@@ -7,10 +7,10 @@ weights a running average of the plain iterates, which takes the place of a deca
 import torch
 from torch import Tensor
 
-from nltgcr_torch.evaluation import Evaluation
-from nltgcr_torch.gain import Gain
-from nltgcr_torch.history import History
-from nltgcr_torch.rule import Groups, clipping
+from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.rules.base import Groups, clipping
+from nltgcr_torch.rules.gain import Gain
+from nltgcr_torch.rules.history import History
 
 PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones drown in rounding
 PROBE_GROWTH = 5.0  # after a probe that was lost in rounding, up to the whole direction

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.rule import Rule
+from nltgcr_torch.rules.base import Rule
 from nltgcr_torch.vectors import like_parameter, local
 
 VERSION = 1

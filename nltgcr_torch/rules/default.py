@@ -10,13 +10,13 @@ from typing import Any
 
 from torch import Tensor
 
-from nltgcr_torch.calm import CalmStep, Trust
-from nltgcr_torch.evaluation import Evaluation
-from nltgcr_torch.gain import Gain
-from nltgcr_torch.history import History, repeats
-from nltgcr_torch.noisy import NoisyStep
-from nltgcr_torch.preconditioners import PRECONDITIONERS
-from nltgcr_torch.rule import Groups, Rule, restart
+from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.rules.base import Groups, Rule, restart
+from nltgcr_torch.rules.full_batch import CalmStep, Trust
+from nltgcr_torch.rules.gain import Gain
+from nltgcr_torch.rules.history import History, repeats
+from nltgcr_torch.rules.minibatch import NoisyStep
+from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 from nltgcr_torch.vectors import Layout
 
 FIRST_CHECKS = (2, 8)  # steps with a residual check; the second catches a warm-up on one batch

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from nltgcr_torch.evaluation import Evaluation
-from nltgcr_torch.preconditioners import PRECONDITIONERS
-from nltgcr_torch.rule import Groups, Stats, clipping
+from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.rules.base import Groups, Stats, clipping
+from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 from nltgcr_torch.vectors import Layout
 
 MISS = 0.1  # the share of the gradient's change that may be noise before the window is useless

@@ -1,0 +1,1 @@
+"""Calling a closure, and calling it again without leaving a trace."""

@@ -1,0 +1,1 @@
+"""What `optimizer.state` holds, how it lies in buffers, and how older versions are read."""
