@@ -40,9 +40,10 @@ class Method:
 
 
 METHODS = {
-    "nltgcr": Method(NLTGCR),
-    "nltgcr-cosine": Method(NLTGCR, cosine=True),
-    "nltgcr-kronecker": Method(partial(NLTGCR, preconditioner="kronecker")),
+    "nltgcr": Method(NLTGCR, closure=False),
+    "nltgcr-closure": Method(NLTGCR),
+    "nltgcr-cosine": Method(NLTGCR, cosine=True, closure=False),
+    "nltgcr-kronecker": Method(partial(NLTGCR, preconditioner="kronecker"), closure=False),
     "nltgcr-no-window": Method(ablations.with_rule(ablations.NoWindow)),
     "nltgcr-no-probe": Method(ablations.with_rule(ablations.NoProbe)),
     "nltgcr-no-preconditioner": Method(ablations.with_rule(ablations.NoPreconditioner)),

@@ -1,5 +1,6 @@
 """NLTGCR in the transformers `Trainer`. Only this module imports transformers."""
 
+import copy
 from contextlib import nullcontext
 from typing import Any
 
@@ -8,15 +9,16 @@ from torch import Tensor, nn
 from transformers import Trainer
 
 from nltgcr_torch.optimizer import NLTGCR
+from nltgcr_torch.probes.evaluation import Evaluation
 
 __all__ = ["NLTGCRTrainer"]
 
 
 class NLTGCRTrainer(Trainer):
-    """A `Trainer` that gives NLTGCR the closure it needs. Pass `optimizers=(optimizer, None)`.
+    """A `Trainer` that gives NLTGCR a closure. Pass `optimizers=(optimizer, None)`.
 
-    `Trainer` computes gradients and then calls `step()` without a closure. This one collects the
-    micro-batches of a step, takes the whole step on the last, and makes that call a no-op.
+    `NLTGCR.paper` needs it; the default also works with the stock `Trainer`. It collects the
+    micro-batches of a step and evaluates them together, and `Trainer` then steps as usual.
     `max_grad_norm` becomes the optimizer's own, unless the optimizer has one.
     """
 
@@ -29,21 +31,23 @@ class NLTGCRTrainer(Trainer):
             )
         if self.args.fp16 or self.is_deepspeed_enabled:
             raise ValueError(
-                "With fp16=True or DeepSpeed, Trainer steps the optimizer itself, without a "
-                "closure. Use bf16=True, and DDP."
+                "With fp16=True or DeepSpeed, Trainer steps the optimizer without a closure. Use "
+                "bf16=True and DDP, or the stock Trainer with the default method."
             )
         self._nltgcr: NLTGCR = self.optimizer
         self._micro_batches: list[Any] = []
+        self._evaluations: list[Evaluation] = []
         for group in self._nltgcr.param_groups:
             group["max_grad_norm"] = group["max_grad_norm"] or self.args.max_grad_norm or None
+        self.args = copy.copy(self.args)
+        self.args.max_grad_norm = 0.0  # Trainer would clip the first gradient, but not the probe's
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        def give_an_idle_closure(optimizer: Any, given: Any, keywords: Any) -> Any:
-            bare = not any(given[1:]) and not keywords
-            return ((optimizer, optimizer.zero_grad), {}) if bare else None
+        def give_the_closure(optimizer: Any, given: Any, keywords: Any) -> Any:
+            return ((optimizer, self._evaluations.pop()), {}) if self._evaluations else None
 
-        self._micro_batches = []
-        with self._nltgcr.register_step_pre_hook(give_an_idle_closure):
+        self._micro_batches, self._evaluations = [], []
+        with self._nltgcr.register_step_pre_hook(give_the_closure):
             return super().train(*args, **kwargs)
 
     def training_step(
@@ -63,4 +67,5 @@ class NLTGCRTrainer(Trainer):
                     losses.append(backward(model, dict(batch), num_items_in_batch))
             return torch.stack(losses).sum()
 
-        return self._nltgcr.step(closure)
+        self._evaluations = [self._nltgcr._evaluate(closure)]
+        return self._evaluations[0].loss

@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -11,15 +10,16 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from nltgcr_torch import options
-from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE, Evaluation, NotFinite
-from nltgcr_torch.probes.replay import Modules
-from nltgcr_torch.rules.base import Groups, Rule, Stats
-from nltgcr_torch.rules.default import DefaultRule
-from nltgcr_torch.rules.paper import PaperRule
+from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE, Evaluation, Memory
+from nltgcr_torch.rules.base import Groups, Rule, Stats, Step
+from nltgcr_torch.rules.default import Default
+from nltgcr_torch.rules.paper import Paper
 from nltgcr_torch.state import checkpoint
-from nltgcr_torch.vectors import Layout, local, signature
+from nltgcr_torch.state.fields import VERSION, WINDOW, DefaultNumbers, PaperNumbers
+from nltgcr_torch.state.store import State, Store, restore, saved_numbers, snapshot
+from nltgcr_torch.vectors import Layout, is_sharded, local, signature
 
-NO_CLOSURE = """NLTGCR.step needs a closure, because it evaluates the loss again:
+NO_CLOSURE = """{what} evaluates the loss again, so `step` needs a closure:
 
     def closure():
         optimizer.zero_grad()
@@ -29,9 +29,11 @@ NO_CLOSURE = """NLTGCR.step needs a closure, because it evaluates the loss again
 
     optimizer.step(closure)
 
-With a GradScaler, call optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer).
-In Lightning, use precision="bf16-mixed", not "16-mixed". With the transformers Trainer, use
-nltgcr_torch.huggingface.NLTGCRTrainer."""
+For an exact jvp, pass LossClosure(model, lambda: criterion(model(x), y)). With a GradScaler, call
+optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer). With the transformers
+Trainer, use nltgcr_torch.huggingface.NLTGCRTrainer. NLTGCR(params) needs none of this."""
+SKIPPED = "NLTGCR skipped a step that held a NaN or an infinity. stats.skipped counts them."
+LONGEST_WARM_UP = 500  # steps after which a rate that is set by hand must have grown large
 
 
 class NLTGCR(Optimizer):
@@ -45,45 +47,46 @@ class NLTGCR(Optimizer):
         momentum: the share of each noisy gradient's step that is spread over later steps.
         weight_decay: decoupled. It equals that of `AdamW(lr=1e-3)`: each step multiplies the
             weights by 1 − lr · 1e-3 · weight_decay.
-        max_grad_norm: clip the gradient to this norm. Curvature is measured without clipping.
+        max_grad_norm: clip the gradient to this norm.
         jvp: "finite-difference" takes any closure. "forward" (`torch.func.jvp`) and
             "double-backward" are exact, and take a `LossClosure`.
-        preconditioner: "diagonal", or "kronecker", which takes fewer gradients and more memory.
+        preconditioner: "low-rank"; "diagonal", which is cheaper and needs more gradients; or
+            "kronecker", which needs more memory and cannot be sharded.
+        probes: whether `step(closure)` may call the closure again, about once in 100 steps.
 
     >>> model, x = torch.nn.Linear(3, 1), torch.eye(3)
     >>> optimizer = NLTGCR(model.parameters(), m=1)
-    >>> def closure():
+    >>> for _ in range(60):
     ...     optimizer.zero_grad()
     ...     loss = (model(x) - 1).square().mean()
     ...     loss.backward()
-    ...     return loss
-    >>> losses = [optimizer.step(closure).item() for _ in range(40)]
-    >>> losses[-1] < 1e-6
+    ...     optimizer.step()
+    >>> loss.item() < 1e-6
     True
     """
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 1.0,
+        lr: float | Tensor = 1.0,
         *,
         m: int = 1,
         momentum: float = 0.9,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         jvp: str = FINITE_DIFFERENCE,
-        preconditioner: str = "diagonal",
+        preconditioner: str = "low-rank",
+        probes: bool = True,
     ) -> None:
         shared = {"m": m, "max_grad_norm": max_grad_norm, "jvp": jvp}
-        self._set_up(
-            params, "default", lr, momentum, weight_decay, **shared, preconditioner=preconditioner
-        )
+        shared |= {"preconditioner": preconditioner, "probes": probes}
+        self._set_up(params, "default", lr, momentum, weight_decay, **shared)
 
     @classmethod
     def paper(
         cls,
         params: ParamsT,
-        lr: float = 1.0,
+        lr: float | Tensor = 1.0,
         *,
         m: int = 1,
         momentum: float = 0.0,
@@ -116,28 +119,31 @@ class NLTGCR(Optimizer):
         return optimizer
 
     def _set_up(
-        self, params: ParamsT, method: str, lr: float, momentum: float, decay: float, **shared: Any
+        self, params: ParamsT, method: str, lr: Any, momentum: float, decay: float, **shared: Any
     ) -> None:
         defaults = {"lr": lr, "momentum": momentum, "weight_decay": decay} | shared
-        defaults |= {"method": method, "version": checkpoint.VERSION}
+        defaults |= {"method": method, "version": VERSION}
         options.check_values(defaults, defaults)
         super().__init__(params, defaults)
-        # State exists from the start, so that a distributed checkpoint has tensors to load into.
-        self._adopt(self._new_rule(self.param_groups, {}))
+        self._start()
+        self._check_rates([group["lr"] for group in self.param_groups])
 
-    def _new_rule(self, groups: Groups, state: checkpoint.State) -> Rule:
-        rule = PaperRule if self.defaults["method"] == "paper" else DefaultRule
-        return rule(Layout(_trained(groups, state)), groups)
-
-    def _adopt(self, rule: Rule) -> None:
-        self._rule, self._warned = rule, rule.stats.skipped > 0
-        self._modules: Modules | None = None
-        self.state = defaultdict(dict, checkpoint.export(rule))
+    def _start(self) -> None:
+        """None of this is state: it is a cache, and a note of what has been said."""
+        self._store, self._memory = Store[Rule](), Memory()
+        self._calls, self._peak_lr, self._rate_checked = 0, 0.0, self.defaults["method"] == "paper"
 
     @property
     def stats(self) -> Stats:
-        """A copy of the counters and the latest measurements."""
-        return replace(self._rule.stats)
+        """The counters and the latest measurements. It reads from the device."""
+        numbers = saved_numbers(self.state)
+        stats = Stats() if numbers is None else Stats.of(self._fields().on_host(numbers))
+        if stats.skipped:
+            self._memory.warn_once(SKIPPED)
+        return stats
+
+    def _fields(self) -> type[DefaultNumbers | PaperNumbers]:
+        return PaperNumbers if self.defaults["method"] == "paper" else DefaultNumbers
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -156,127 +162,168 @@ class NLTGCR(Optimizer):
         *,
         scaler: torch.amp.GradScaler | None = None,
     ) -> Any:
-        """Take a step, and return the loss at its starting point.
+        """Take a step. With a closure, return the loss at its starting point.
 
         Args:
             closure: zeroes the gradients, computes the loss, calls backward and returns the loss.
-                It may be called more than once, and must use the same batch each time.
+                It may be called more than once, and should use the same batch each time.
             scaler: the GradScaler that the closure scales its loss with. Call `scaler.update()`
                 afterwards, and neither `scaler.step` nor `scaler.unscale_`.
         """
-        if not callable(closure):
-            raise TypeError(NO_CLOSURE)
-        scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        rule, modules = self._ready()
-        at = Evaluation(closure, rule.layout, self.param_groups, modules, scaler, rule.will_probe())
-        overflow = False
-        try:
-            if any(at.moving):
-                with torch.autocast(rule.layout.device.type, enabled=False):
-                    rule.step(at, self.param_groups)
-                rule.stats.steps += 1
-        except NotFinite:
-            overflow = True
-            rule.stats.skipped += 1
-        rule.stats.gradients += at.calls
-        if scaler is not None:
-            _unscale(scaler, self, at, overflow)
-        elif overflow and not self._warned:
-            self._warned = True
-            message = (
-                "NLTGCR skipped a step that held a NaN or an infinity. stats.skipped counts them."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
-        return at.loss
+        evaluation, rule, step = self._begin(closure, scaler)
+        if rule is not None and step is not None:
+            with torch.autocast(rule.layout.device.type, enabled=False):
+                rule.step(step)
+        return self._end(evaluation, step)
 
-    def _ready(self) -> tuple[Rule, Modules]:
-        """Follow parameters that were added, unfrozen, moved or cast since the last step."""
-        groups, old = self.param_groups, self._rule
+    @torch.compiler.disable
+    def _begin(
+        self, closure: Any, scaler: Any
+    ) -> tuple[Evaluation | None, Rule | None, Step | None]:
+        groups, paper = self.param_groups, self.defaults["method"] == "paper"
         options.check_shared(groups)
-        known = self.state if old.stats.steps else {}
-        if signature(_trained(groups, known)) != old.layout.signature or not old.fits(groups):
+        # torch.distributed.checkpoint takes a step with lr = 0, only to have the state allocated.
+        idle = not any(self.state.values()) and not any(group["lr"] for group in groups)
+        if closure is not None and not callable(closure):
+            raise TypeError(f"closure={closure!r} is no function. Pass one, or call step().")
+        if closure is None and scaler is not None:
+            raise TypeError(
+                "scaler= goes with a closure. Without one, call scaler.step(optimizer)."
+            )
+        if closure is None and not idle and (paper or groups[0]["jvp"] != FINITE_DIFFERENCE):
+            what = "NLTGCR.paper" if paper else f"jvp={groups[0]['jvp']!r}"
+            raise TypeError(NO_CLOSURE.format(what=what))
+        evaluation = closure
+        if closure is not None and not isinstance(closure, Evaluation):
+            evaluation = self._evaluate(closure, scaler)
+        if all(p.grad is None for p in _trained(groups)) or (rule := self._rule()) is None:
+            return evaluation, None, None
+        step = Step(rule.layout, groups, evaluation)
+        return evaluation, rule, step if any(step.moving) and not idle else None
+
+    def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
+        scaler = scaler if scaler is not None and scaler.is_enabled() else None
+        first, rule = self.param_groups[0], self._rule() if any(self.state.values()) else None
+        will_probe = first.get("probes", True) and (rule is None or rule.will_probe())
+        params = _trained(self.param_groups)
+        return Evaluation(closure, params, first, self._memory, scaler, will_probe)
+
+    @torch.compiler.disable
+    def _end(self, evaluation: Evaluation | None, step: Step | None) -> Any:
+        if (rule := self._store.rule) is not None and rule.changed:
+            self._store.publish(rule, self.state)
+        if evaluation is not None and evaluation.scaler is not None:
+            self._memory.warned.add(SKIPPED)  # overflows are how a scaler finds its scale
+            _unscale(evaluation.scaler, self, step is not None and step.overflow)
+        if step is not None:
+            torch.clear_autocast_cache()  # an autocast around the loop holds the old weights
+            self._watch_rates()
+            if step.skipped:
+                self._memory.warn_once(SKIPPED)
+        return None if evaluation is None else evaluation.loss
+
+    def _check_rates(self, rates: list[Any]) -> None:
+        if not self._rate_checked and (message := options.warning_on_rates(rates)):
+            self._rate_checked = True
+            warnings.warn(message, UserWarning, stacklevel=4)
+
+    def _watch_rates(self) -> None:
+        """A scheduler names its base rate. A loop that sets `lr` itself shows it only with time."""
+        groups, self._calls = self.param_groups, self._calls + 1
+        if "initial_lr" in groups[0] or "max_lr" in groups[0]:
+            if self._calls == 1:
+                self._check_rates([g.get("max_lr", g.get("initial_lr", 1.0)) for g in groups])
+        elif self._calls <= LONGEST_WARM_UP:
+            rates = (1.0 if isinstance(g["lr"], Tensor) else g["lr"] for g in groups)
+            self._peak_lr = max(self._peak_lr, *rates)
+            if self._calls == LONGEST_WARM_UP == self.stats.steps:
+                self._check_rates([self._peak_lr])
+
+    def _rule(self) -> Rule | None:
+        """Follow the state, and parameters that were added, frozen, moved or cast."""
+        groups, rule = self.param_groups, self._store.current(self.state)
+        if (
+            rule is None
+            or signature(_trained(groups)) != rule.layout.signature
+            or not rule.fits(groups)
+        ):
             options.check_values(groups[0], self.defaults)
-            rule = self._new_rule(groups, known)
-            checkpoint.restore(rule, checkpoint.export(old), strict=False)
-            rule.forget()
-            self._adopt(rule)
-        if self._rule.layout.problem:
-            raise ValueError(self._rule.layout.problem)
-        if self._modules is None:
-            self._modules = Modules(self._rule.layout.params)
-        return self._rule, self._modules
+            if (rule := self._restored(groups, self.state, strict=False)) is not None:
+                self._store.publish(rule, self.state)
+        return rule
+
+    def _restored(self, groups: Groups, state: State, strict: bool) -> Rule | None:
+        params, numbers = _trained(groups), saved_numbers(state)
+        if not params:
+            return None
+        if numbers is not None and len(numbers) != len(self._fields()().values()):
+            raise ValueError(f"state_dict has {len(numbers)} numbers. Load a whole checkpoint.")
+        rule = self._new_rule(params, groups, numbers)
+        if numbers is not None:
+            rule.resume(restore(rule, state, strict))
+        return rule
+
+    def _new_rule(self, params: list[Tensor], groups: Groups, numbers: Tensor | None) -> Rule:
+        if self.defaults["method"] == "paper":
+            return Paper(Layout(params, stacked=False), groups, numbers)
+        return Default(Layout(params, stacked=True), groups, numbers)
 
     def state_dict(self) -> dict[str, Any]:
-        self.state = defaultdict(dict, checkpoint.export(self._rule))
-        return super().state_dict()
+        saved = super().state_dict()
+        entries = saved["state"]
+        if any(is_sharded(row) for entry in entries.values() for row in entry.get(WINDOW, ())):
+            saved["state"] = {key: snapshot(entry) for key, entry in entries.items()}
+        return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume exactly. A checkpoint that does not fit raises ValueError and changes nothing."""
-        loaded: list[Rule] = []
+        loaded: list[tuple[State, Rule | None]] = []
 
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            loaded.append(self._rule_from(saved))
-            return saved | {"state": {}}  # or torch would round it to the parameters' dtype
+            groups, state = checkpoint.read(saved, self.param_groups, self.defaults["method"])
+            for group in groups:
+                options.check_values(group, self.defaults)
+            options.check_shared(groups)
+            loaded.append((state, self._restored(groups, state, strict=True) if state else None))
+            # Without the state, which torch would round to the parameters' dtype.
+            upgraded = [checkpoint.upgrade_options(group) for group in saved["param_groups"]]
+            return saved | {"state": {}, "param_groups": upgraded}
+
+        def adopt(_: Optimizer) -> None:
+            state, rule = loaded[0]
+            self.state, self._store = defaultdict(dict, state), Store()
+            if rule is not None:
+                self._store.publish(rule, self.state)
 
         with (
             self.register_load_state_dict_pre_hook(read),
-            self.register_load_state_dict_post_hook(lambda _: self._adopt(loaded[0]), prepend=True),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
         ):
             super().load_state_dict(state_dict)
 
-    def _rule_from(self, saved: dict[str, Any]) -> Rule:
-        if not {"state", "param_groups"} <= saved.keys():
-            raise ValueError(f"state_dict has the keys {list(saved)}. Pass optimizer.state_dict().")
-        checkpoint.check_header(saved["param_groups"], self.defaults["method"])
-        sizes = [
-            [len(g["params"]) for g in gs] for gs in (saved["param_groups"], self.param_groups)
-        ]
-        if sizes[0] != sizes[1]:
-            raise ValueError(
-                f"state_dict has groups of {sizes[0]} parameters, and the optimizer of {sizes[1]}. "
-                "Build the optimizer with the groups that it was saved with."
-            )
-        groups, state = [], dict[Tensor, Any]()
-        for theirs, ours in zip(saved["param_groups"], self.param_groups, strict=True):
-            options.check_values(theirs, self.defaults)
-            groups.append(theirs | {"params": ours["params"]})
-            keys = zip(theirs["params"], ours["params"], strict=True)
-            state |= {param: saved["state"][key] for key, param in keys if key in saved["state"]}
-        options.check_shared(groups)
-        rule = self._new_rule(groups, state)
-        checkpoint.restore(rule, state, strict=True)
-        if any(param not in state for param in rule.layout.params):
-            rule.forget()
-        return rule
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"state": checkpoint.export(self._rule)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
         if "defaults" in state:  # from pickle or deepcopy, not from load_state_dict
-            rule = self._new_rule(self.param_groups, self.state)
-            checkpoint.restore(rule, self.state, strict=False)
-            if any(param not in self.state for param in rule.layout.params):
-                rule.forget()
-            self._adopt(rule)
+            checkpoint.check_header(state["param_groups"], state["defaults"]["method"])
+            entries = checkpoint.upgrade_state(state["state"], state["param_groups"][0])
+            state = state | {"state": defaultdict(dict, entries)}
+            state["defaults"] = checkpoint.upgrade_options(state["defaults"])
+            for group in state["param_groups"]:
+                group |= checkpoint.upgrade_options(group)
+        super().__setstate__(state)
+        if "defaults" in state:
+            self._start()
 
 
-def _trained(groups: Groups, state: checkpoint.State) -> list[list[Tensor]]:
-    """The parameters that need state. One that is frozen in mid-run keeps what it has."""
+def _trained(groups: Groups) -> list[Tensor]:
     lazy = torch.nn.parameter.is_lazy
-    return [
-        [p for p in group["params"] if (p.requires_grad or state.get(p)) and not lazy(p)]
-        for group in groups
-    ]
+    return [p for group in groups for p in group["params"] if p.requires_grad and not lazy(p)]
 
 
-def _unscale(
-    scaler: torch.amp.GradScaler, optimizer: Optimizer, at: Evaluation, overflow: bool
-) -> None:
+def _unscale(scaler: torch.amp.GradScaler, optimizer: Optimizer, overflow: bool) -> None:
     """Unscale `.grad`, and let the scaler see an overflow even if only the probe had one."""
-    dense = [local(g) for g in at.gradients if g is not None and not g.is_sparse]
-    entry = next((g[(0,) * g.ndim] for g in dense if g.numel()), None) if overflow else None
+    gradients = [p.grad for p in _trained(optimizer.param_groups)] if overflow else []
+    dense = [local(g) for g in gradients if g is not None and not g.is_sparse]
+    entry = next((g[(0,) * g.ndim] for g in dense if g.numel()), None)
     if entry is None:
         scaler.unscale_(optimizer)
         return

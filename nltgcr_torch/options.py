@@ -16,6 +16,8 @@ from nltgcr_torch.probes import exact
 from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE
 from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 
+ADAM_SIZED = 0.02  # a base rate under this was meant for another optimizer
+
 Check = Callable[[str, Any], None]
 
 
@@ -28,8 +30,13 @@ def _optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 
 
+def _rate(name: str, value: Any) -> None:
+    single = isinstance(value, torch.Tensor) and value.numel() == 1
+    require_number(name, value.item() if single else value)
+
+
 PER_GROUP: dict[str, Check] = {
-    "lr": require_number,
+    "lr": _rate,
     "momentum": require_fraction,
     "weight_decay": require_number,
 }
@@ -39,6 +46,7 @@ GLOBAL: dict[str, Check] = {
     "jvp": _one_of(FINITE_DIFFERENCE, *exact.BACK_ENDS),
     "max_grad_norm": _optional(require_positive),
     "preconditioner": _one_of(*PRECONDITIONERS),
+    "probes": _one_of(False, True),
     "eta": _optional(require_fraction),
     "line_search": _one_of(False, True),
     "restart_every": _optional(require_count),
@@ -72,3 +80,15 @@ def check_parameters(params: Sequence[torch.Tensor]) -> None:
                 f"params has a tensor with layout {param.layout}. Make it dense; sparse gradients "
                 "of dense parameters are fine."
             )
+
+
+def warning_on_rates(rates: Sequence[Any]) -> str | None:
+    """What to say if even the largest of these base rates is a rate, not a multiplier."""
+    largest = max(map(float, rates))
+    if not 0 < largest < ADAM_SIZED:
+        return None
+    return (
+        f"NLTGCR got lr={largest:g}, but its lr is a multiplier on a step size that it finds "
+        "itself, so it will barely train. Pass lr=1.0, also as a trainer's learning_rate or a "
+        "scheduler's max_lr."
+    )

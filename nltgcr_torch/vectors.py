@@ -3,12 +3,16 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+CPU_BLOCK = 2**21  # a longer float32 sum loses digits there
+DEVICE_BLOCK = 2**30  # CUDA's dot refuses 2³¹ entries
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -25,76 +29,136 @@ def local(tensor: Any) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return list(torch._foreach_mul(list(tensors), 1)) if tensors else []
+def kinds(tensors: Sequence[Tensor]) -> list[list[int]]:
+    """Indices of tensors that one foreach kernel can take together."""
+    found = defaultdict(list)
+    for i, tensor in enumerate(tensors):
+        found[tensor.dtype, tensor.device, tensor.is_contiguous()].append(i)
+    return list(found.values())
 
 
 def assign(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    if targets:
-        torch._foreach_copy_(list(targets), list(sources))
+    pairs = defaultdict(list)
+    for to, source in zip(targets, sources, strict=True):
+        pairs[to.dtype, source.dtype, to.device, to.stride() == source.stride()].append(
+            (to, source)
+        )
+    for same in pairs.values():
+        torch._foreach_copy_([to for to, _ in same], [source for _, source in same])
 
 
-def signature(groups: Sequence[Sequence[Tensor]]) -> list[Any]:
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Without arithmetic, which float8 lacks and which would widen a mask."""
+    made = [torch.empty_like(tensor) for tensor in tensors]
+    assign(made, tensors)
+    return made
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The inner product of two flat vectors, summed in blocks."""
+    block = CPU_BLOCK if a.is_cpu else DEVICE_BLOCK
+    if len(a) <= block:
+        return a.dot(b)
+    return torch.stack(list(map(torch.dot, a.split(block), b.split(block)))).sum()
+
+
+def signature(params: Iterable[Tensor]) -> list[Any]:
     """Equal signatures mean that a layout still fits."""
-    return [[(id(p), p.shape, p.stride(), p.dtype, p.device) for p in group] for group in groups]
+    return [(id(p), p.shape, p.stride(), p.dtype, p.device) for p in params]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Parameters of one shape, which lie side by side so that one kernel serves them all."""
+
+    members: list[int]
+    span: slice
+    shape: tuple[int, ...]  # of each, on this rank
+    rows: int  # of each, over all ranks; 0 unless it is a matrix whose rows are whole
+    own: slice  # which of those rows this rank has
+    columns: int
+
+    def of(self, flat: Tensor) -> Tensor:
+        """As a batch of matrices."""
+        return flat[self.span].view(len(self.members), self.shape[0], self.columns)
+
+    def cut(self, whole: Tensor) -> Tensor:
+        """This rank's part of a tensor whose last dimension counts the rows."""
+        return whole if self.shape[0] == self.rows else whole[..., self.own]
+
+    def pad(self, part: Tensor) -> Tensor:
+        """The reverse, with zeros for the other ranks' rows, so that a sum joins them."""
+        padding = self.own.start, self.rows - self.own.stop
+        return torch.nn.functional.pad(part, padding) if any(padding) else part
 
 
 class Layout:
     """Where each parameter lies in a flat vector of at least float32.
 
-    Groups lie one after another. Each piece has its parameter's strides, which keeps the foreach
-    kernels on their fast path for `channels_last`.
+    If `stacked`, parameters are sorted into stacks. If not, they keep their order and strides.
     """
 
     @torch.no_grad()
-    def __init__(self, groups: Sequence[Sequence[Tensor]]) -> None:
-        self.signature = signature(groups)
-        self.params = [p for group in groups for p in group]
-        parts = [local(p) for p in self.params]
-        self.device = parts[0].device if parts else torch.get_default_device()
-        self.dtype = (
-            torch.float64 if any(p.dtype == torch.float64 for p in parts) else torch.float32
-        )
-        self.rounding = max((torch.finfo(p.dtype).eps for p in parts), default=0.0)
-        self.largest = min((torch.finfo(p.dtype).max for p in parts), default=0.0) / 1000  # step
-        self.pieces: list[tuple[torch.Size, tuple[int, ...], int]] = []
-        self.spans: list[slice] = []  # of each group, in the flat vector
-        self.members: list[range] = []  # of each group, in `params`
-        self.size = 0
-        for group in groups:
-            start, members = self.size, range(len(self.pieces), len(self.pieces) + len(group))
-            for part in (parts[i] for i in members):
-                strides = torch.empty_like(part, device="meta").stride()
-                self.pieces.append((part.shape, strides, self.size))
-                self.size += part.numel()
-            self.spans.append(slice(start, self.size))
-            self.members.append(members)
-        self.count = sum(p.numel() * (1 + p.is_complex()) for p in self.params)  # over all shards
-        sharded: list[Any] = [p for p in self.params if is_sharded(p)]
+    def __init__(self, params: Sequence[Tensor], stacked: bool) -> None:
+        self.params, self.signature = list(params), signature(params)
+        parts = [local(p) for p in params]
+        self.device = parts[0].device
+        wide = any(p.dtype == torch.float64 for p in parts)
+        self.dtype = torch.float64 if wide else torch.float32
+        self.rounding = max(torch.finfo(p.dtype).eps for p in parts)
+        self.largest = min(torch.finfo(p.dtype).max for p in parts) / 1000  # of a step
+        self.count = sum(p.numel() * (1 + p.is_complex()) for p in params)  # over all shards
+        self.size = sum(part.numel() for part in parts)
+        sharded: list[Any] = [p for p in params if is_sharded(p)]
         self.mesh = sharded[0].device_mesh if sharded else None
         self.shard_dims = _shard_dims(sharded[0]) if sharded else []
-        self.problem = self._problem()
+        self._check()
+        self.stacks = self._stack(parts) if stacked else []
+        self.pieces, at = [], 0
+        for part in () if stacked else parts:
+            self.pieces.append((part.shape, torch.empty_like(part, device="meta").stride(), at))
+            at += part.numel()
 
-    def _problem(self) -> str | None:
-        """Why no step can be taken. It waits until then, as the model may yet be moved."""
-        devices = sorted({str(p.device) for p in self.params})
+    def _check(self) -> None:
+        devices = sorted({str(local(p).device) for p in self.params})
         if len(devices) > 1:
-            return f"params lie on {devices}. Keep them on one device, or use DDP or fully_shard."
+            raise ValueError(
+                f"params lie on {devices}. Keep them on one device, or use DDP or fully_shard."
+            )
         for p in self.params if self.mesh is not None else ():
-            mesh = getattr(p, "device_mesh", None)
-            if mesh != self.mesh or _shard_dims(p) != self.shard_dims:
-                return (
+            if getattr(p, "device_mesh", None) != self.mesh or _shard_dims(p) != self.shard_dims:
+                raise ValueError(
                     f"params of shape {tuple(p.shape)} are not sharded like the rest. Apply "
                     "fully_shard to the root module too, or give them to another optimizer."
                 )
-        return None
+
+    def _stack(self, parts: Sequence[Tensor]) -> list[Stack]:
+        """Those of matrices come first."""
+        alike = defaultdict(list)
+        for i, p in enumerate(self.params):
+            whole, placements = whole_shape(p), getattr(p, "placements", ())
+            by_rows = all(place.is_replicate() or place.is_shard(0) for place in placements)
+            rows = whole[0] if len(whole) > 1 and math.prod(whole) and by_rows else 0
+            alike[rows, whole, placements].append(i)
+        stacks, at = [], 0
+        for (rows, whole, _), members in sorted(alike.items(), key=lambda item: not item[0][0]):
+            part = parts[members[0]]
+            own = own_part(self.params[members[0]])[0] if rows else slice(0)
+            span = slice(at, at := at + len(members) * part.numel())
+            stacks.append(Stack(members, span, tuple(part.shape), rows, own, math.prod(whole[1:])))
+        return stacks
 
     def zeros(self, *rows: int) -> Tensor:
         return torch.zeros(*rows, self.size, dtype=self.dtype, device=self.device)
 
     def views(self, flat: Tensor) -> list[Tensor]:
+        """One for each parameter."""
         start = flat.storage_offset()
-        return [flat.as_strided(shape, step, start + at) for shape, step, at in self.pieces]
+        views = dict(enumerate(flat.as_strided(n, step, start + at) for n, step, at in self.pieces))
+        for stack in self.stacks:
+            pieces = flat[stack.span].view(len(stack.members), *stack.shape).unbind()
+            views.update(zip(stack.members, pieces, strict=True))
+        return [views[i] for i in range(len(self.params))]
 
     def gather(self, tensors: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
         """A flat vector of one tensor for each parameter; None stands for zeros."""
@@ -108,44 +172,71 @@ class Layout:
         pairs = [(t, v) for t, v in zip(tensors, self.views(flat), strict=True) if t is not None]
         assign([local(tensor) for tensor, _ in pairs], [view for _, view in pairs])
 
-    def add(self, flat: Tensor, indices: Sequence[Sequence[int]], rates: Sequence[float]) -> None:
+    def add(self, flat: Tensor, indices: Sequence[Sequence[int]], rates: Sequence[Any]) -> None:
         """Add `flat`, times a rate for each list of indices, to those parameters."""
         views: dict[torch.dtype, list[Tensor]] = {}
         for members, rate in zip(indices, rates, strict=True):
-            parts, by_dtype = {i: local(self.params[i]) for i in members}, defaultdict(list)
-            for i, part in parts.items():
-                by_dtype[part.dtype].append(i)
-            for dtype, same in by_dtype.items():
-                if dtype not in views:
+            parts = [local(self.params[i]) for i in members]
+            for same in kinds(parts):
+                if (dtype := parts[same[0]].dtype) not in views:
                     views[dtype] = self.views(flat.to(dtype))
-                steps = [views[dtype][i] for i in same]
-                torch._foreach_add_([parts[i] for i in same], steps, alpha=rate)
+                steps, alpha = [views[dtype][members[i]] for i in same], rate
+                if isinstance(rate, Tensor):  # as `alpha` it would be read from the device
+                    steps, alpha = list(torch._foreach_mul(steps, rate.to(steps[0]))), 1
+                torch._foreach_add_([parts[i] for i in same], steps, alpha=alpha)
 
     def total(self, partial: Tensor) -> Tensor:
         """Sum over the shards, in one all-reduce for each sharded dimension of the mesh."""
         for dim in self.shard_dims:
-            dist.all_reduce(partial, group=self.mesh.get_group(dim))  # type: ignore[union-attr]
+            partial = self.reduce(partial, self.mesh.get_group(dim))  # type: ignore[union-attr]
         return partial
 
-    def sums(self, flat: Tensor) -> Tensor:
-        """The sum of each parameter's local entries. foreach has norms, but no sums."""
-        parts = self.views(flat.clamp_min(0)) + self.views(flat.clamp_max(0))
-        above, below = torch.stack(torch._foreach_norm(parts, 1)).view(2, -1)
-        return above - below
+    def reduce(self, partial: Tensor, group: Any) -> Tensor:
+        """Sum over a group. With CPU offload, that happens on the mesh's device."""
+        there = partial.to(self.mesh.device_type if self.mesh is not None else partial.device)
+        dist.all_reduce(there, group=group)
+        return there.to(partial.device)
+
+    def totals(self, partials: Sequence[Tensor]) -> list[Tensor]:
+        """`total` of several tensors at once."""
+        if not self.shard_dims or not partials:
+            return list(partials)
+        joined = self.total(torch.cat([part.reshape(-1) for part in partials]))
+        pieces = joined.split([part.numel() for part in partials])
+        return [piece.view(part.shape) for piece, part in zip(pieces, partials, strict=True)]
 
     @property
     def shards(self) -> int:
         return math.prod(self.mesh.size(dim) for dim in self.shard_dims)  # type: ignore[union-attr]
 
 
+def whole_shape(param: Tensor) -> tuple[int, ...]:
+    """Over all shards, and as real numbers."""
+    return (*param.shape, 2) if param.is_complex() else tuple(param.shape)
+
+
+def own_part(param: Any) -> tuple[slice, ...]:
+    """The index of this rank's shard in the whole parameter."""
+    bounds = [(0, size) for size in whole_shape(param)]
+    for dim, place in enumerate(param.placements if is_sharded(param) else ()):
+        if not place.is_replicate():  # as torch.chunk divides it
+            start, stop = bounds[place.dim]
+            size = math.ceil((stop - start) / param.device_mesh.size(dim))
+            start = min(stop, start + size * param.device_mesh.get_local_rank(dim))
+            bounds[place.dim] = start, min(stop, start + size)
+    return tuple(slice(*bound) for bound in bounds)
+
+
 def like_parameter(piece: Tensor, param: Any) -> Tensor:
     """A local piece as a tensor that is sharded like `param`, if that is sharded."""
     if not is_sharded(param):
         return piece
-    whole = torch.empty(param.shape, device="meta")
-    dtensor = sys.modules["torch.distributed.tensor"].DTensor
-    mesh, placements = param.device_mesh, param.placements
-    return dtensor.from_local(piece, mesh, placements, shape=whole.shape, stride=whole.stride())
+    whole = torch.empty(whole_shape(param), device="meta")
+    tensors = sys.modules["torch.distributed.tensor"]
+    # Not `DTensor.from_local`, which would copy an offloaded piece to the mesh's device.
+    meta = tensors._dtensor_spec.TensorMeta(whole.shape, whole.stride(), piece.dtype)
+    spec = tensors._dtensor_spec.DTensorSpec(param.device_mesh, param.placements, meta)
+    return tensors.DTensor(piece, spec, requires_grad=False)
 
 
 def _shard_dims(param: Any) -> list[int]:

@@ -20,10 +20,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nltgcr_torch.vectors import CPU_BLOCK, dot
+
 
 @dataclass
 class Window:
-    """The last m directions p and their images v = Jp, as the rows of two ring buffers."""
+    """The last m directions p and their images v = Jp, as the rows of two ring buffers.
+
+    For a batch of problems each row is a batch of vectors, and a pair of zeros is an empty slot.
+    """
 
     p: Tensor
     v: Tensor
@@ -32,10 +37,11 @@ class Window:
     # pᵢ·vⱼ = δᵢⱼ, so that it minimises the quadratic model of the loss.
     conjugate: bool = False
     total: Callable[[Tensor], Tensor] | None = None  # sums inner products over shards
+    w: Tensor | None = None  # Mv, if the inner product is that of a matrix M
 
     @classmethod
     def like(cls, vector: Tensor, m: int, conjugate: bool = False) -> "Window":
-        p, v = (vector.new_empty(m, len(vector)) for _ in range(2))
+        p, v = (vector.new_empty(m, *vector.shape) for _ in range(2))
         return cls(p, v, conjugate=conjugate)
 
     def __post_init__(self) -> None:
@@ -49,18 +55,33 @@ class Window:
         """The row that the next pair takes."""
         return self.pushed % self.capacity
 
-    def newest_first(self) -> list[tuple[Tensor, Tensor]]:
-        return [(self.p[self.slot - i], self.v[self.slot - i]) for i in range(1, len(self) + 1)]
+    def newest_first(self) -> list[int]:
+        return [(self.slot - i) % self.capacity for i in range(1, len(self) + 1)]
 
     def restart(self) -> None:
         self.pushed = 0
 
+    def forget(self, problems: Tensor) -> None:
+        """Restart those problems of a batch that this mask picks."""
+        for rows in (self.p, self.v):
+            self.stored(rows)[:, problems] = 0
+
     def widen(self, m: int) -> None:
         """Make room for m pairs, keeping the stored ones in order of age."""
         size, oldest = len(self), self.slot if len(self) == self.capacity else 0
-        spare = self.p.new_empty(m - size, self.p.shape[1])
-        self.p, self.v = (torch.cat([b[oldest:size], b[:oldest], spare]) for b in (self.p, self.v))
+
+        def wider(rows: Tensor) -> Tensor:
+            spare = rows.new_empty(m - size, *rows.shape[1:])
+            return torch.cat([rows[oldest:size], rows[:oldest], spare])
+
+        self.p, self.v = wider(self.p), wider(self.v)
+        self.w = None if self.w is None else wider(self.w)
         self.pushed, self.capacity = size, m
+
+    def make_room(self, most: int) -> None:
+        """Double a full window, up to `most` pairs."""
+        if self.pushed >= self.capacity < most:
+            self.widen(min(most, 2 * self.capacity))
 
     def project(self, r: Tensor) -> Tensor:
         """The coefficients y of the best step within the window."""
@@ -69,44 +90,77 @@ class Window:
 
     def project_locally(self, r: Tensor) -> Tensor:
         """This shard's part of `project`, for a caller that batches its all-reduces."""
-        return inner(self._stored(self.p if self.conjugate else self.v), r)
-
-    def project_by_symmetry(self, p: Tensor) -> Tensor:
-        """`project` of Jp in a conjugate window, without Jp: pᵢ·Jp = vᵢ·p when J is symmetric."""
-        beta = inner(self._stored(self.v), p)
-        return self.total(beta) if self.total and len(self) else beta
+        duals = self.p if self.conjugate else self.v if self.w is None else self.w
+        return inner(self.stored(duals), r)
 
     def direction(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
         """onto + alpha · Py"""
-        return _combine(self._stored(self.p), y, onto, alpha)
+        return combine(self.stored(self.p), y, onto, alpha)
 
     def image(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
         """onto + alpha · Vy"""
-        return _combine(self._stored(self.v), y, onto, alpha)
+        return combine(self.stored(self.v), y, onto, alpha)
 
     def orthogonalize(self, p: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The part of a new pair that the window does not span. Changes nothing."""
         beta = self.project(v)
         return self.direction(beta, p, -1), self.image(beta, v, -1)
 
-    def push(self, p: Tensor, v: Tensor, norm: float | Tensor) -> None:
+    def push(self, p: Tensor, v: Tensor, norm: float | Tensor, w: Tensor | None = None) -> None:
         """Store an orthogonalised pair; `norm` is ‖v‖, or √(p·v) in a conjugate window."""
         torch.mul(p, 1 / norm, out=self.p[self.slot])
         torch.mul(v, 1 / norm, out=self.v[self.slot])
+        if self.w is not None and w is not None:
+            torch.mul(w, 1 / norm, out=self.w[self.slot])
         self.pushed += 1
 
-    def _stored(self, rows: Tensor) -> Tensor:
+    def conjugate_step(
+        self, r: Tensor, overlaps: Tensor, y: Tensor, precondition: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """The minimiser of the quadratic model in the window, and a conjugate step on the rest.
+
+        The pairs come from different Jacobians. Orthogonalising them against each other would
+        spread the old ones' errors, so they are kept as measured and projected out one after
+        another, newest first, by two triangular solves. That is the direction of L-BFGS. The new
+        direction needs no image, as J is symmetric: pᵢ·Jp = vᵢ·p.
+
+        Args:
+            overlaps: vᵢ·pⱼ at [..., i, j].
+            y: `project(r)`.
+        """
+        order = torch.tensor(self.newest_first(), device=r.device)
+        upper = overlaps.index_select(-1, order).index_select(-2, order)
+
+        def solve(right: Tensor, transposed: bool) -> Tensor:
+            column = right[order].movedim(0, -1).unsqueeze(-1)
+            found = torch.linalg.solve_triangular(
+                upper.mT if transposed else upper, column, upper=not transposed, unitriangular=True
+            )
+            return torch.empty_like(right).index_copy_(0, order, found.squeeze(-1).movedim(-1, 0))
+
+        y = solve(y, transposed=True)
+        p = precondition(self.image(y, r, -1))
+        beta = inner(self.stored(self.v), p)
+        return self.direction(solve(y - (self.total(beta) if self.total else beta), False), p)
+
+    def stored(self, rows: Tensor) -> Tensor:
         return rows if self.pushed >= self.capacity else rows[: self.pushed]
 
 
 def inner(rows: Tensor, vector: Tensor) -> Tensor:
     """The inner product of each row with a vector; the rows are conjugated."""
+    if vector.ndim > 1:
+        return torch.linalg.vecdot(rows, vector)
     if rows.shape[0] == 1:  # BLAS is several times faster at a dot than at a matrix of one row
-        return torch.vdot(rows[0], vector).unsqueeze(0)
+        return (torch.vdot if vector.is_complex() else dot)(rows[0], vector).unsqueeze(0)
+    if len(vector) > CPU_BLOCK and len(rows) and not vector.is_complex():
+        return torch.stack([dot(row, vector) for row in rows])
     return torch.mv(rows, vector.conj()).conj()
 
 
-def _combine(rows: Tensor, y: Tensor, onto: Tensor, alpha: float) -> Tensor:
+def combine(rows: Tensor, y: Tensor, onto: Tensor, alpha: float) -> Tensor:
+    if onto.ndim > 1:
+        return torch.add(onto, (rows * y.unsqueeze(-1)).sum(0), alpha=alpha)
     if rows.shape[0] == 1:
         return torch.addcmul(onto, rows[0], y, value=alpha)
     return torch.addmv(onto, rows.T, y, alpha=alpha) if len(rows) else onto

@@ -31,7 +31,9 @@ def error_left(names):
     return (names["model"].to(x.device)(x) - y).square().mean() / y.var()
 
 
-@pytest.mark.parametrize("module", ["optimizer", "probes.exact", "solvers.linear", "solvers.nonlinear"])
+@pytest.mark.parametrize(
+    "module", ["optimizer", "probes.exact", "solvers.linear", "solvers.nonlinear"]
+)
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"nltgcr_torch.{module}"))
     assert attempted and not failed

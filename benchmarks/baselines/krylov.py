@@ -59,7 +59,7 @@ def solver(name: str, system: System, device: torch.device) -> Callable[[Any, in
         x, mixer = torch.from_numpy(start).to(device), Anderson(m, 1.0)
         callback = (lambda x: watch(x.cpu().numpy())) if watch else None
         if kind == "TGCR":
-            tgcr(matrix, right, x, m=m, rtol=0, max_iter=count, callback=callback)
+            tgcr(matrix, right, x, m=m, max_m=m, rtol=0, max_iter=count, callback=callback)
         for _ in range(count if kind == "Anderson" else 0):
             x = mixer.next(x, right - matrix @ x)
             if callback:

@@ -1,88 +1,124 @@
-"""One step's view of the loss: its gradient here, and how that changes along a direction."""
+"""One step's calls of its closure: the first, which counts, and others, which leave no trace."""
 
-import math
+import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from nltgcr_torch.probes import exact
-from nltgcr_torch.probes.replay import Modules, Replay
-from nltgcr_torch.probes.trainers import micro_batches, replica_groups
-from nltgcr_torch.vectors import Layout, copies, is_sharded, local
+from nltgcr_torch.probes import exact, trainers
+from nltgcr_torch.probes.reach import Reach, reach
+from nltgcr_torch.probes.replay import Replay
+from nltgcr_torch.vectors import Layout, dot, is_sharded, local
 
 FINITE_DIFFERENCE = "finite-difference"
+REPEATS = 0.01  # the relative change of a gradient at one point that is still rounding, not noise
+
+NOT_REPEATED = (
+    "NLTGCR called its closure twice at the same weights, and got another {what}. Likely the "
+    "closure {cause}. {result}"
+)
+CAUSES = {
+    "gradient": "draws its own batch, uses a generator of its own, or carries a hidden state",
+    "loss": "returns a running total, not this batch's loss",
+}
 
 
-class NotFinite(Exception):
-    """The loss, the gradient or a probe holds a NaN or an infinity. Nothing has been changed."""
+class Memory:
+    """What lasts from one step's closure to the next, and is no part of a checkpoint."""
+
+    def __init__(self) -> None:
+        self.ddp: Callable[[], Any] | None = None  # a weak reference, once it has been looked for
+        self.warned: set[str] = set()
+
+    def warn_once(self, message: str) -> None:
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class Evaluation:
-    """Calls the closure once on construction. Whatever is asked later leaves no trace.
+    """Calls the closure once on construction.
+
+    The default probes only where that is safe. The paper's method `must`, so there an obstacle is
+    an error, or a warning.
 
     Attributes:
         loss: what the closure returned.
-        moving: for each group, the indices of the parameters that have a gradient and lr ≠ 0.
-        g: the flat, unscaled gradient of those parameters, and zero elsewhere.
         calls: evaluations of the closure and exact products, so far.
     """
 
     def __init__(
         self,
         closure: Callable[[], Any],
-        layout: Layout,
-        groups: Sequence[dict[str, Any]],
-        modules: Modules,
+        params: Sequence[Tensor],
+        options: dict[str, Any],
+        memory: Memory,
         scaler: torch.amp.GradScaler | None,
         will_probe: bool,
     ) -> None:
-        self.closure, self.layout, self.jvp = closure, layout, groups[0]["jvp"]
-        self.modules, self.autocast = modules, torch.is_autocast_enabled(layout.device.type)
-        self.replicas = replica_groups(modules.owners, layout)
-        self.micro_batches = micro_batches(modules.owners)
+        self.closure, self.jvp, self.memory, self.scaler = closure, options["jvp"], memory, scaler
+        self.must, self.callers = options["method"] == "paper", trainers.Callers()
+        self.callers.check_accumulation()
+        self.device = params[0].device.type if params else "cpu"
+        self.autocast = torch.is_autocast_enabled(self.device)
+        search = will_probe or memory.ddp is None and trainers.is_distributed()
+        found = reach(closure) if search else Reach()
+        if search:
+            ddp = trainers.replicator(found.modules, params)
+            memory.ddp = (lambda: None) if ddp is None else weakref.ref(ddp)
+        self.ddp = memory.ddp() if memory.ddp else None
+        self.in_step = self._check_ranks(params, found, options)
         if self.jvp != FINITE_DIFFERENCE:
-            self._check_exact(scaler)
-        if will_probe:
-            self.replay = Replay(layout.device, modules)
-            self.earlier = _copy_gradients([p.grad for p in layout.params])
-        self.calls = 0
-        self.losses: list[Any] = []
+            self._check_exact(params)
+        # Lightning's closure logs, runs callbacks and collects outputs.
+        allowed = self.must or self.in_step and self.callers.lightning is None
+        self.doubt = "FSDP2 holds gradients" if trainers.holds_gradients(found.modules) else None
+        self.replay = Replay(params, found) if will_probe and allowed else None
+        self.calls, self.losses = 0, list[Any]()
         self.loss = self._call()
-        self.gradients = [p.grad for p in layout.params]
-        self.moving = [
-            [i for i in members if self.gradients[i] is not None and group["lr"] != 0]
-            for group, members in zip(groups, layout.members, strict=True)
-        ]
-        self.held = sorted(set(range(len(layout.params))).difference(*self.moving))
-        self.scale = scaler.scale(torch.ones((), device=layout.device)) if scaler else None
-        self.raw = layout.gather(self.gradients)
-        self.g = self._usable(self.raw.clone() if self.held else self.raw)
+        if self.replay is not None:
+            self.doubt = self.replay.settle() or self.doubt
+            if isinstance(self.loss, Tensor):  # a captured graph would overwrite it
+                with torch.enable_grad():
+                    self.loss = self.losses[0] = self.loss.clone()
+        if self.doubt and self.must:
+            memory.warn_once(f"NLTGCR.paper calls its closure twice a step, but {self.doubt}.")
 
-    def _check_exact(self, scaler: torch.amp.GradScaler | None) -> None:
-        if self.replicas or self.layout.mesh is not None or scaler is not None:
+    def __call__(self) -> Any:
+        """As the argument of `step`, it stands for a first call that has been made already."""
+        return self.loss
+
+    def _check_ranks(self, params: Sequence[Tensor], found: Reach, options: dict[str, Any]) -> bool:
+        """Whether all ranks that share these weights can be consulted."""
+        if not trainers.is_distributed():
+            return True
+        if splitter := self.callers.splitter(params):
+            if options.get("probes", True):
+                raise RuntimeError(
+                    f"Under {splitter} each rank holds a part of the weights, so a closure cannot "
+                    f"be probed. With the default method: {trainers.PLAIN_STEP}"
+                )
+            return False
+        if self.must and trainers.is_joining(self.ddp):
+            raise RuntimeError("NLTGCR.paper cannot run under DDP's join. Even out the batches.")
+        if self.must and trainers.holds_gradients(found.modules):
+            raise RuntimeError(
+                "Gradients from set_requires_gradient_sync(False) cannot be replayed. Loop over "
+                "all micro-batches inside the closure."
+            )
+        return not trainers.is_joining(self.ddp) and bool(self.ddp or any(map(is_sharded, params)))
+
+    def _check_exact(self, params: Sequence[Tensor]) -> None:
+        if self.ddp or any(map(is_sharded, params)) or self.scaler is not None:
             raise RuntimeError(
                 f"jvp={self.jvp!r} bypasses the gradient hooks of DDP and FSDP, and a GradScaler's "
                 f"scale. Use jvp={FINITE_DIFFERENCE!r} with them."
             )
-        if not isinstance(self.closure, exact.LossClosure):
-            raise TypeError(
-                f"jvp={self.jvp!r} cannot use a closure that calls backward. Pass "
-                "LossClosure(model, lambda: criterion(model(x), y)) to step, or use "
-                f"jvp={FINITE_DIFFERENCE!r}."
-            )
-        if not {*map(id, self.layout.params)} <= {*map(id, self.closure.model.parameters())}:
-            raise ValueError(
-                "LossClosure's model lacks some of the optimizer's parameters. Pass a module that "
-                "holds them all, such as an nn.ModuleList."
-            )
-
-    def _users_autocast(self) -> torch.autocast:
-        """The step's own arithmetic runs without autocast; the closure gets it back."""
-        return torch.autocast(self.layout.device.type, enabled=self.autocast)
+        exact.check(self.jvp, self.closure, params)
 
     def _call(self) -> Any:
         self.calls += 1
@@ -90,128 +126,115 @@ class Evaluation:
             self.losses.append(loss := self.closure())
         return loss
 
-    def _usable(self, flat: Tensor) -> Tensor:
-        return self.hold(flat if self.scale is None else flat / self.scale)
+    def _users_autocast(self) -> torch.autocast:
+        """The step's own arithmetic runs without autocast; the closure gets it back."""
+        return torch.autocast(self.device, enabled=self.autocast)
 
-    def hold(self, flat: Tensor) -> Tensor:
-        """Zero, in place, the entries of the parameters that this step does not move."""
-        if self.held:
-            views = self.layout.views(flat)
-            torch._foreach_zero_([views[i] for i in self.held])
-        return flat
+    def unscale(self, flat: Tensor) -> Tensor:
+        return flat.div_(self.scaler.scale(flat.new_ones(()))) if self.scaler else flat
 
-    def place(self, x: Tensor) -> None:
-        """Set the parameters that this step moves to their values in x."""
-        held = set(self.held)
-        self.layout.scatter(x, [None if i in held else p for i, p in enumerate(self.layout.params)])
+    def agreed(self, layout: Layout, values: Tensor) -> Tensor:
+        """The mean over the replicas."""
+        for group in trainers.replica_groups(self.ddp, layout) if self.in_step else ():
+            values = layout.reduce(values, group) / group.size()
+        return values
 
-    def shared_loss(self) -> Tensor:
-        """The loss, for `read`; or zero if there is none, or ranks that `read` cannot reach."""
-        alone = not dist.is_available() or not dist.is_initialized() or dist.get_world_size() == 1
-        known = alone or self.replicas or self.layout.mesh is not None
-        return self._as_tensor(self.loss if known and _is_numeric(self.loss) else 0.0).sum()
+    def nan_flag(self, layout: Layout) -> Tensor:
+        """Zero, or NaN if a loss was not finite."""
+        losses = [_number(layout, loss) for loss in self.losses if self.in_step or self.must]
+        return sum((loss * 0 for loss in losses if loss is not None), _number(layout, 0.0))  # type: ignore[return-value]
 
-    def probe(self, p: Tensor, difference: bool = False) -> tuple[Tensor, Tensor]:
-        """The direction as the weights could represent it, and u ≈ g(x + p) − g(x) along it.
+    def loss_share(self, layout: Layout) -> Tensor | None:
+        """This rank's term in the mean loss; None if there is no loss that all ranks can know."""
+        loss = _number(layout, self.loss) if self.in_step else None
+        return None if loss is None else loss * (self.callers.micro_batches() / layout.shards)
 
-        An exact back end returns u = Jp instead, unless `difference` is set.
-        """
-        # A bad gradient is found by `read`; until then the model must not see NaN weights.
-        p = self.hold(p.nan_to_num(0.0, 0.0, 0.0))
-        if self.jvp != FINITE_DIFFERENCE and not difference:
-            return p, self._exact_product(p)
-        with self._displaced(p) as x:
-            p = self.layout.gather(self.layout.params).sub_(x)
-            self._call()
-            u = self.layout.gather([param.grad for param in self.layout.params]).sub_(self.raw)
-        return p, self._usable(u if self.micro_batches == 1 else u.mul_(self.micro_batches))
+    def mean_loss(self, layout: Layout) -> Tensor | None:
+        share = self.loss_share(layout)
+        return None if share is None else self.agreed(layout, layout.total(share))
 
-    def _exact_product(self, p: Tensor) -> Tensor:
+    def may_probe(self, layout: Layout, read: Callable[..., list[float]]) -> bool:
+        """Whether the probe that is due is safe on every rank."""
+        doubts = torch.full((), bool(self.doubt), dtype=layout.dtype, device=layout.device)
+        return not read(doubts)[0]
+
+    def repeats(self, layout: Layout, read: Callable[..., list[float]]) -> float:
+        """Call it again at the same weights: 1 if the gradient is the same, or else −1."""
+        change, g = self._difference(layout, None), layout.gather([p.grad for p in layout.params])
+        first, again = (_number(layout, loss) for loss in (self.loss, self.losses[-1]))
+        losses = [] if first is None or again is None else [(again - first).abs(), first.abs()]
+        missed, gg, *loss = read(dot(change, change), dot(g, g), *losses)
+        what = "gradient" if missed > REPEATS**2 * gg else None
+        what = what or ("loss" if loss and loss[0] > REPEATS * loss[1] else None)
+        if what:
+            result = "Its probes mean nothing." if self.must else "It goes on without probes."
+            self.memory.warn_once(NOT_REPEATED.format(what=what, cause=CAUSES[what], result=result))
+        return -1.0 if what else 1.0
+
+    def probe(self, layout: Layout, p: Tensor) -> tuple[Tensor, Tensor]:
+        """p as the weights could represent it, and g(x + p) − g(x), or Jp exactly."""
+        if self.jvp == FINITE_DIFFERENCE:
+            u, count = self._difference(layout, p), self.callers.micro_batches()
+            return p, self.unscale(u if count == 1 else u.mul_(count))
         self.calls += 1
-        params = self.layout.params
         tangents = [
             (torch.view_as_complex(view.clone()) if param.is_complex() else view).to(param.dtype)
-            for view, param in zip(self.layout.views(p), params, strict=True)
+            for view, param in zip(layout.views(p), layout.params, strict=True)
         ]
-        with self.replay.rewound(), self._users_autocast():
-            images = exact.product(self.jvp, self.closure, params, tangents)  # type: ignore[arg-type]
-        return self.hold(self.layout.gather(images))
+        with self._rewound(), self._users_autocast():
+            return p, layout.gather(exact.product(self.jvp, self.closure, layout.params, tangents))  # type: ignore[arg-type]
 
-    def loss_at(self, d: Tensor | None) -> float:
+    def _difference(self, layout: Layout, p: Tensor | None) -> Tensor:
+        with self._rewound():
+            x = self._call_at(layout, p)
+            u = layout.gather([param.grad for param in layout.params], out=x)
+        return u.sub_(layout.gather([param.grad for param in layout.params]))
+
+    def loss_at(self, layout: Layout, d: Tensor | None) -> float:
         """The loss at x + d, or at x, as a mean over the ranks. It may be NaN."""
-        loss = self.loss
+        loss = _number(layout, self.loss)
         if loss is None:
             raise TypeError("line_search=True needs the loss, but the closure returned None.")
         if d is not None:
-            with self._displaced(d):
-                loss = self._call()
-            self.losses.pop()
-        value = self._as_tensor(loss).sum() / self.layout.shards
-        return self._mean_over_replicas(self.layout.total(value)).item()
+            with self._rewound():
+                self._call_at(layout, d)
+            loss = _number(layout, self.losses.pop())
+        return self.agreed(layout, layout.total(loss / layout.shards)).item()  # type: ignore[operator]
 
     @contextmanager
-    def _displaced(self, p: Tensor) -> Iterator[Tensor]:
-        """Move the weights by p, with everything else as the first evaluation found it."""
-        layout, x = self.layout, self.layout.gather(self.layout.params)
-        aside = [(param, param.grad) for param in self.modules.other_parameters]
-        with self.replay.rewound():
-            try:
-                # Earlier gradients enter both evaluations or neither, so they cancel in u.
-                for param, gradient in zip(
-                    layout.params, _copy_gradients(self.earlier), strict=True
-                ):
-                    param.grad = gradient
-                for param, _ in aside:
-                    param.grad = None
-                layout.add(p, self.moving, [1.0] * len(self.moving))
-                yield x
-            finally:
-                layout.scatter(x, layout.params)
-                for param, gradient in (*zip(layout.params, self.gradients, strict=True), *aside):
-                    param.grad = gradient
-                # DDP's gradients may be views of buckets, which the second backward overwrote.
-                layout.scatter(self.raw, [g if _is_dense(g) else None for g in self.gradients])
+    def _rewound(self) -> Iterator[None]:
+        assert self.replay is not None
+        with self.replay.rewound(), self.callers.muted():
+            yield
 
-    def read(self, *partial_sums: Tensor) -> list[float]:
-        """The step's one transfer to the host: sums over all shards, equal on all ranks.
+    def _call_at(self, layout: Layout, p: Tensor | None) -> Tensor:
+        """Call it at x + p, and round p as the weights did. Returns x, which is back in place."""
+        x = layout.gather(layout.params)
+        try:
+            if p is not None:
+                layout.add(p, [range(len(layout.params))], [1.0])
+                layout.gather(layout.params, out=p).sub_(x)
+            self._call()
+        finally:
+            layout.scatter(x, layout.params)
+        return x
 
-        Raises:
-            NotFinite: on every rank, if a sum or any rank's loss is not finite.
-        """
-        flags = [self._as_tensor(loss) * 0 for loss in self.losses if _is_numeric(loss)]
-        sums = torch.cat([part.reshape(-1) for part in (*partial_sums, *flags)])
-        count = sum(part.numel() for part in partial_sums)
-        sums = torch.cat([sums[:count], sums[count:].sum().unsqueeze(0)])
-        values = self._mean_over_replicas(self.layout.total(sums)).tolist()
-        if not all(map(math.isfinite, values)):
-            raise NotFinite
-        return values[:count]
+    def rounds(self, layout: Layout) -> bool:
+        """Whether the closure's products round float32 weights, under autocast or as TF32."""
+        backends = torch.backends
+        matmul = backends.cuda.matmul if layout.device.type == "cuda" else backends.mkldnn.matmul  # type: ignore[attr-defined]
+        reduced = matmul.fp32_precision in ("tf32", "bf16")
+        if layout.device.type == "cuda" and any(p.ndim > 2 for p in layout.params):
+            reduced |= backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
+        nodes = exact.graph(self.loss) if isinstance(self.loss, Tensor) else ()
+        dtypes = {given.dtype for node in nodes for given in node._input_metadata}
+        half = bool(dtypes & {torch.bfloat16, torch.float16})
+        return layout.dtype == torch.float32 and (reduced or half)
 
-    def _as_tensor(self, loss: Any) -> Tensor:
-        layout = self.layout
-        if isinstance(loss, Tensor):
-            return local(loss.detach()).to(layout.device, layout.dtype)
+
+def _number(layout: Layout, loss: Any) -> Tensor | None:
+    if isinstance(loss, Tensor):
+        return local(loss.detach()).to(layout.device, layout.dtype).sum()
+    if isinstance(loss, float):
         return torch.full((), loss, dtype=layout.dtype, device=layout.device)
-
-    def _mean_over_replicas(self, values: Tensor) -> Tensor:
-        for group in self.replicas:
-            dist.all_reduce(values, group=group)
-            values /= group.size()
-        return values
-
-
-def _is_numeric(loss: Any) -> bool:
-    return isinstance(loss, Tensor | float)
-
-
-def _is_dense(gradient: Tensor | None) -> bool:
-    return gradient is not None and gradient.layout == torch.strided
-
-
-def _copy_gradients(gradients: Sequence[Tensor | None]) -> list[Tensor | None]:
-    plain = {i: g for i, g in enumerate(gradients) if g is not None and _is_dense(g)}
-    plain = {i: g for i, g in plain.items() if not is_sharded(g)}
-    made = dict(zip(plain, copies(list(plain.values())), strict=True))
-    return [
-        made[i] if i in made else g if g is None else g.clone() for i, g in enumerate(gradients)
-    ]
+    return None

@@ -38,6 +38,20 @@ class LossClosure:
         return loss
 
 
+def check(jvp: str, closure: object, params: Sequence[Tensor]) -> None:
+    if not isinstance(closure, LossClosure):
+        raise TypeError(
+            f"jvp={jvp!r} cannot use a closure that calls backward. Pass "
+            "LossClosure(model, lambda: criterion(model(x), y)) to step, or use "
+            "jvp='finite-difference'."
+        )
+    if not {*map(id, params)} <= {*map(id, closure.model.parameters())}:
+        raise ValueError(
+            "LossClosure's model lacks some of the optimizer's parameters. Pass a module that "
+            "holds them all, such as an nn.ModuleList."
+        )
+
+
 def product(
     jvp: str, closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
 ) -> Sequence[Tensor | None]:
@@ -101,7 +115,7 @@ def _forward_over_reverse(
     gradient = torch.func.grad(loss, tuple(range(len(params))), has_aux=True)
     primals = tuple(p.detach() for p in params)
     _, result, value = torch.func.jvp(gradient, primals, tuple(tangents), has_aux=True)  # type: ignore[misc]
-    if any(id(getattr(node, "variable", None)) in ours for node in _graph(value)):
+    if any(id(getattr(node, "variable", None)) in ours for node in graph(value)):
         raise RuntimeError(
             "the loss keeps its own reference to a parameter; read it from the model"
         )
@@ -112,7 +126,7 @@ def _double_backward(
     closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
 ) -> Sequence[Tensor | None]:
     loss = closure.loss()
-    for node in _graph(loss):
+    for node in graph(loss):
         if isinstance(node, torch.autograd.function.BackwardCFunction):
             node.register_hook(_refuse_a_cut_graph)  # type: ignore[attr-defined]
     gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
@@ -130,7 +144,7 @@ def _refuse_a_cut_graph(results: Sequence[Tensor | None], given: Sequence[Tensor
             raise RuntimeError("the backward of a custom autograd function is not differentiable")
 
 
-def _graph(output: Tensor) -> set[Any]:
+def graph(output: Tensor) -> set[Any]:
     nodes: set[Any] = set()
     pending: list[Any] = [output.grad_fn]
     while pending:

@@ -1,151 +1,198 @@
-"""Running a closure again as if for the first time: same random numbers, same buffers, no trace."""
+"""Running a closure again as if for the first time, and leaving things as one call left them.
 
-import gc
-import itertools
+Three kinds of thing are put back: random generators, the tensors of modules, and gradients. Each
+is touched only if the first call changed it.
+"""
+
 import random
 import sys
+import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from nltgcr_torch.vectors import assign, copies, local
+from nltgcr_torch.probes.reach import Reach
+from nltgcr_torch.vectors import assign, copies, is_sharded
+
+LARGE = (
+    2**16
+)  # a buffer with more entries is taken for a constant, until it has been seen to change
+_CHANGING: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+
+Generator = tuple[Callable[[], Any], Callable[[Any], object]]  # get and set its state
 
 
-class Modules:
-    """The modules around a list of parameters.
-
-    An optimizer is given no modules, so they are looked up once among the live objects. A global
-    forward hook would find them too, but it misses compiled modules and makes them recompile.
-    """
-
-    def __init__(self, params: Sequence[Tensor]) -> None:
-        ours = {id(p) for p in params}
-        known: dict[int, bool] = {}
-
-        def owns(module: nn.Module) -> bool:
-            if id(module) not in known:
-                known[id(module)] = any(id(p) in ours for p in module._parameters.values())
-                children = (child for child in module._modules.values() if child is not None)
-                known[id(module)] = known[id(module)] or any(map(owns, children))
-            return known[id(module)]
-
-        live = _live_modules()
-        if not any(map(owns, live)) and gc.get_freeze_count():  # gc.freeze() may hide the model
-            gc.unfreeze()
-            live = _live_modules()
-            gc.freeze()
-        owners = [module for module in live if owns(module)]
-        inside = {id(child) for module in owners for child in module.modules()}
-        self._owners = [weakref.ref(module) for module in owners]
-        self._inside = [weakref.ref(m) for m in live if m._buffers and id(m) in inside]
-        parameters = {id(p): p for module in owners for p in module.parameters()}
-        # Those that are not in the list: another optimizer may step on their gradients.
-        self.other_parameters = [p for key, p in parameters.items() if key not in ours]
-        self._outside = [weakref.ref(m) for m in live if m._buffers and id(m) not in inside]
-
-    @property
-    def owners(self) -> list[nn.Module]:
-        """Those that hold one of the parameters, at any depth."""
-        return _alive(self._owners)
-
-    @property
-    def inside(self) -> list[nn.Module]:
-        """Those with buffers that are part of an owner."""
-        return _alive(self._inside)
-
-    @property
-    def outside(self) -> list[nn.Module]:
-        """Other modules with buffers. The closure may call one: a frozen backbone, say."""
-        return _alive(self._outside)
+def _host_generators() -> list[Generator]:
+    numpy = sys.modules.get("numpy.random")
+    generators: list[Generator] = [(torch.get_rng_state, torch.set_rng_state)]
+    generators.append((random.getstate, random.setstate))
+    return generators + ([(numpy.get_state, numpy.set_state)] if numpy else [])
 
 
-def _live_modules() -> list[nn.Module]:
-    classes, pending = set(), [nn.Module]
-    while pending:
-        classes.add(base := pending.pop())
-        pending += type.__subclasses__(base)
-    objects = gc.get_objects()  # a million or so: the filter must not run Python code
-    found = itertools.compress(objects, map(classes.__contains__, map(type, objects)))
-    return [module for module in found if "_modules" in vars(module)]  # fully constructed
+def _device_generators(devices: set[torch.device]) -> list[Generator]:
+    if torch.cuda.is_initialized():
+        devices = devices | {torch.device("cuda", torch.cuda.current_device())}
+    modules = {d: torch.get_device_module(d) for d in devices if d.type not in ("cpu", "meta")}
+    return [
+        (partial(m.get_rng_state, device=d), partial(m.set_rng_state, device=d))
+        for d, m in modules.items()
+    ]
 
 
-def _alive(references: list[weakref.ref[nn.Module]]) -> list[nn.Module]:
-    return [module for reference in references if (module := reference()) is not None]
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor):
+        return torch.equal(a, b)
+    return a[1].tobytes() == b[1].tobytes() and a[2:] == b[2:] if isinstance(a[0], str) else a == b
 
 
-def _buffers(module: nn.Module) -> dict[str, Tensor]:
-    """Those that a forward pass can write to."""
-    return {
-        name: buffer
-        for name, buffer in module._buffers.items()
-        if buffer is not None
-        and not nn.parameter.is_lazy(buffer)
-        and buffer.layout == torch.strided
-        and not (buffer.is_inference() or buffer.is_meta or buffer.is_quantized)
-    }
+def _has_company() -> bool:
+    """Whether another thread may be at work. That of tqdm only redraws its bars."""
+    return sum(not type(t).__module__.startswith("tqdm") for t in threading.enumerate()) > 1
 
 
-def _stamp(module: nn.Module) -> list[tuple[int, int]]:
-    return [(id(buffer), buffer._version) for buffer in _buffers(module).values()]
+def _storage(tensor: Any) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor
 
 
-class Snapshot:
-    """The random generators and some modules' buffers, at one moment."""
+def _slots(module: nn.Module) -> list[tuple[Any, str, Tensor]]:
+    """The buffers and plain tensor attributes that a forward pass can write to or replace."""
+    return [
+        (home, name, tensor)
+        for home in (module._buffers, vars(module))
+        for name, tensor in home.items()
+        if isinstance(tensor, Tensor)
+        and not nn.parameter.is_lazy(tensor)
+        and tensor.layout == torch.strided
+        and not (tensor.is_inference() or tensor.is_meta or tensor.is_quantized)
+    ]
 
-    @torch.no_grad()
-    def __init__(self, device: torch.device, modules: Sequence[nn.Module]) -> None:
-        self.device = device
-        self.cpu, self.python = torch.get_rng_state(), random.getstate()
-        self.numpy = sys.modules["numpy"].random.get_state() if "numpy" in sys.modules else None
-        if device.type != "cpu":
-            self.accelerator = torch.get_device_module(device).get_rng_state(device)
-        self.slots = [(m, name, buffer) for m in modules for name, buffer in _buffers(m).items()]
-        self.values = copies([local(buffer) for _, _, buffer in self.slots])
 
-    @torch.no_grad()
-    def restore(self, modules: Sequence[nn.Module]) -> None:
-        torch.set_rng_state(self.cpu)
-        random.setstate(self.python)
-        if self.numpy is not None:
-            sys.modules["numpy"].random.set_state(self.numpy)
-        if self.device.type != "cpu":
-            torch.get_device_module(self.device).set_rng_state(self.accelerator, self.device)
-        chosen, targets, values = {id(module) for module in modules}, [], []
-        for (module, name, buffer), value in zip(self.slots, self.values, strict=True):
-            if id(module) in chosen and local(buffer).shape == value.shape:
-                module._buffers[name] = buffer  # the forward pass may have assigned a new tensor
-                targets.append(local(buffer))
-                values.append(value)
-        assign(targets, values)
+class Tensors:
+    """Some modules' tensors at one moment."""
+
+    def __init__(self, modules: Sequence[nn.Module]) -> None:
+        self.slots = [(m, *slot, slot[2]._version) for m in modules for slot in _slots(m)]
+        kept = [t for m, _, _, t, _ in self.slots if t.numel() <= LARGE or m in _CHANGING]
+        self.values = dict(zip(map(id, kept), copies([*map(_storage, kept)]), strict=True))
+
+    def narrow(self) -> bool:
+        """Keep only what has changed since. Say whether all of that can be put back."""
+        complete, changed = True, []
+        for module, home, name, tensor, version in self.slots:
+            # Normalisation kernels write their running statistics without a new version.
+            written = tensor._version != version or module.training and name.startswith("running_")
+            if written and id(tensor) not in self.values:
+                _CHANGING.add(module)
+                complete = False
+            if not written:
+                self.values.pop(id(tensor), None)
+            if written or name not in home or home[name] is not tensor:
+                changed.append((module, home, name, tensor, version))
+        self.slots = changed
+        return complete
+
+    def modules(self) -> list[nn.Module]:
+        return list({id(slot[0]): slot[0] for slot in self.slots}.values())
+
+    def restore(self) -> None:
+        pairs = []
+        for _, home, name, tensor, _ in self.slots:
+            home[name] = tensor
+            value = self.values.get(id(tensor))
+            if value is not None and value.shape == _storage(tensor).shape:
+                pairs.append((_storage(tensor).data, value))
+        assign([target for target, _ in pairs], [value for _, value in pairs])
+
+
+class Gradients:
+    """Some leaves' gradients at one moment. They go back in place: a graph may hold their memory."""
+
+    def __init__(self, leaves: Sequence[Tensor]) -> None:
+        self.leaves, self.grads = list(leaves), [leaf.grad for leaf in leaves]
+        self.versions = [None if g is None else g._version for g in self.grads]
+        dense = {i: g for i, g in enumerate(self.grads) if g is not None and not g.is_sparse}
+        self.values = dict(zip(dense, copies([*map(_storage, dense.values())]), strict=True))
+        self.values |= {
+            i: g.clone() for i, g in enumerate(self.grads) if g is not None and g.is_sparse
+        }
+
+    def narrow(self, keep: set[int]) -> None:
+        """Forget leaves whose gradient is untouched since, and gradients that were thrown away."""
+        chosen = []
+        for i, (leaf, grad) in enumerate(zip(self.leaves, self.grads, strict=True)):
+            if grad is not None and leaf.grad is not grad and not grad.is_sparse:
+                self.grads[i] = None
+            untouched = leaf.grad is grad and (grad is None or grad._version == self.versions[i])
+            chosen += [i] if id(leaf) in keep or not untouched else []
+        self.values = {
+            new: self.values[i] for new, i in enumerate(chosen) if self.grads[i] is not None
+        }
+        self.leaves, self.grads = (
+            [items[i] for i in chosen] for items in (self.leaves, self.grads)
+        )
+
+    def restore(self) -> None:
+        pairs = []
+        for i, (leaf, grad) in enumerate(zip(self.leaves, self.grads, strict=True)):
+            leaf.grad = self.values[i].clone() if grad is not None and grad.is_sparse else grad
+            if grad is not None and not grad.is_sparse:
+                pairs.append((_storage(grad), self.values[i]))
+        assign([target for target, _ in pairs], [value for _, value in pairs])
 
 
 class Replay:
-    """Make one just before the first evaluation; run each later one inside `rewound`."""
+    """Make one just before the first call, and `settle` it just after; run others in `rewound`."""
 
-    def __init__(self, device: torch.device, modules: Modules) -> None:
-        self.before = Snapshot(device, modules.inside)
-        # cuDNN's RNNs draw dropout from a state of their own, which setting the generator reseeds.
-        self.before.restore([])
-        self.stamps = [(module, _stamp(module)) for module in modules.inside + modules.outside]
-        self.written: list[nn.Module] | None = None
+    @torch.no_grad()
+    def __init__(self, params: Sequence[Tensor], found: Reach) -> None:
+        self.ours = {id(p) for p in params}
+        self.found, leaves = found, list({id(t): t for t in (*params, *found.leaves)}.values())
+        self.tensors, self.gradients = Tensors(found.modules), Gradients(leaves)
+        self.host = [(get, put, get()) for get, put in _host_generators()]
+        devices = {leaf.device for leaf in leaves}
+        self.devices = [(get, put, get()) for get, put in _device_generators(devices)]
+        for _, put, state in self.devices:
+            put(state)  # cuDNN's RNNs draw dropout from a state of their own, which this reseeds
+
+    @torch.no_grad()
+    def settle(self) -> str | None:
+        """Learn what the first call changed. Returns why another might leave a trace, if it might."""
+        complete = self.tensors.narrow()
+        self.gradients.narrow(self.ours)
+        self.host = [(get, put, state) for get, put, state in self.host if not _same(get(), state)]
+        if not complete:
+            return "it writes to a large buffer, of which there was no copy yet"
+        if not self.ours & {id(leaf) for leaf in self.found.leaves}:
+            return "the model cannot be found from the closure's variables"
+        if _has_company() and (self.host or self.touches_others()):
+            return "it changes random generators or modules that another thread may be using"
+        return None
+
+    def touches_others(self) -> bool:
+        """Whether it changed a buffer or a gradient outside the networks that hold our weights."""
+        owners = (m for m in self.found.modules if self.ours & {*map(id, m.parameters())})
+        inside = {id(part) for m in owners for part in (*m.modules(), *m.parameters())} | self.ours
+        return not {*map(id, (*self.tensors.modules(), *self.gradients.leaves))} <= inside
 
     @contextmanager
     def rewound(self) -> Iterator[None]:
-        if self.written is None:
-            self.written = [module for module, stamp in self.stamps if _stamp(module) != stamp]
-            # Normalisation kernels write their running statistics without a new version.
-            norms = (
-                m for m, _, _ in self.before.slots if m.training and hasattr(m, "running_mean")
-            )
-            self.written = list({id(m): m for m in (*self.written, *norms)}.values())
-        after = Snapshot(self.before.device, self.written)
+        tensors, gradients = Tensors(self.tensors.modules()), Gradients(self.gradients.leaves)
+        generators = [(put, state, get()) for get, put, state in self.host + self.devices]
         try:
-            self.before.restore(self.written)
+            self.tensors.restore()
+            self.gradients.restore()
+            for put, before, _ in generators:
+                put(before)
             torch.clear_autocast_cache()  # or the closure would see casts of the old weights
             yield
         finally:
-            after.restore(self.written)
+            tensors.restore()
+            gradients.restore()
+            for put, _, after in generators:
+                put(after)
             torch.clear_autocast_cache()

@@ -1,35 +1,103 @@
-"""What the optimizer must know of the wrappers around a model. None of them is imported."""
+"""What trainers and wrappers do around a closure. None of them is imported."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-from torch import nn
+import torch.distributed as dist
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from nltgcr_torch.vectors import Layout
 
+PLAIN_STEP = "Call backward and then step() without a closure, or pass probes=False."
 
-def replica_groups(owners: Sequence[nn.Module], layout: Layout) -> list[Any]:
+
+class Callers:
+    """The libraries through which `step` was called."""
+
+    def __init__(self) -> None:
+        self.lightning: Any = None
+        self.zero = self.accelerate = False
+        frame: Any = sys._getframe()
+        while frame := frame.f_back:
+            name = frame.f_globals.get("__name__") or ""
+            self.zero |= name.endswith(".zero_redundancy_optimizer")
+            self.accelerate |= name == "accelerate.optimizer"
+            if name.endswith("loops.optimization.automatic") and "self" in frame.f_locals:
+                self.lightning = getattr(frame.f_locals["self"], "trainer", self.lightning)
+
+    def micro_batches(self) -> int:
+        """How many make up the gradient, of which Lightning's closure covers only the last."""
+        if self.lightning is None:
+            return 1
+        done = self.lightning.fit_loop.epoch_loop.batch_progress.current.ready
+        return (done - 1) % self.lightning.accumulate_grad_batches + 1
+
+    def check_accumulation(self) -> None:
+        if self.accelerate and (n := sys.modules["accelerate.state"].GradientState().num_steps) > 1:
+            raise RuntimeError(
+                f"Accelerator(gradient_accumulation_steps={n}) drops every closure but the last "
+                "of each step. Call step() without one, or leave it at 1 and loop over the "
+                "micro-batches inside the closure."
+            )
+
+    def splitter(self, params: Sequence[Tensor]) -> str | None:
+        """The wrapper, if any, that gives each rank a part of the model as plain tensors."""
+        if self.zero:
+            return "ZeroRedundancyOptimizer"
+        flags = ("_fsdp_flattened", "_is_flat_param")
+        flat = any(getattr(p, flag, False) for p in params for flag in flags)
+        return "FullyShardedDataParallel (FSDP1)" if flat else None
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """What `training_step` logs during a probe goes nowhere."""
+        attributes = {} if self.lightning is None else vars(self.lightning.lightning_module)
+        earlier, attributes["log"] = attributes.get("log"), lambda *args, **kwargs: None
+        try:
+            yield
+        finally:
+            attributes.pop("log") if earlier is None else attributes.update(log=earlier)
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def replicator(modules: Sequence[nn.Module], params: Sequence[Tensor]) -> Any:
+    """The DDP wrapper of these parameters, or None."""
+    ours = {id(p) for p in params}
+    wrappers = (m for m in modules if isinstance(m, DistributedDataParallel))
+    return next((m for m in wrappers if ours & {*map(id, m.parameters())}), None)
+
+
+def replica_groups(ddp: Any, layout: Layout) -> list[Any]:
     """The process groups whose ranks hold the same weights, and must take the same branches."""
     if layout.mesh is not None:
         dims = range(layout.mesh.ndim)
         return [layout.mesh.get_group(dim) for dim in dims if dim not in layout.shard_dims]
-    return [m.process_group for m in owners if isinstance(m, DistributedDataParallel)][:1]
+    return [] if ddp is None else [ddp.process_group]
 
 
-def micro_batches(owners: Sequence[nn.Module]) -> int:
-    """How many micro-batches make up the gradient, if the closure replays only the last."""
-    for module in owners:
-        attributes = vars(module)
-        if (trainer := attributes.get("_trainer")) is not None:  # a LightningModule
-            return getattr(trainer, "accumulate_grad_batches", 1)
-        if attributes.get("_is_accelerate_prepared"):
-            steps = sys.modules["accelerate.state"].GradientState().num_steps
-            if steps > 1:
-                raise RuntimeError(
-                    f"Accelerator(gradient_accumulation_steps={steps}) drops every closure but "
-                    "the last of each step. Leave it at 1, and loop over the micro-batches inside "
-                    "the closure."
-                )
-    return 1
+def is_joining(ddp: Any) -> bool:
+    """Under `join`, a rank that has finished mirrors DDP's collectives, but none of ours."""
+    return ddp is not None and ddp._join_config.enable
+
+
+def holds_gradients(modules: Sequence[nn.Module]) -> bool:
+    """Whether FSDP2 keeps earlier gradients outside `.grad`, where a probe cannot put them back."""
+    states = (m._get_fsdp_state() for m in modules if hasattr(m, "_get_fsdp_state"))  # type: ignore[operator]
+    groups = (
+        group
+        for state in states
+        for group in getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+        if group is not None
+    )
+    return any(
+        param.unsharded_accumulated_grad is not None
+        or getattr(getattr(param, "_unsharded_param", None), "grad", None) is not None
+        for group in groups
+        for param in group.fsdp_params
+    )

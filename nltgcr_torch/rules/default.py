@@ -1,95 +1,225 @@
-"""The default rule. The residual check chooses between two steps, which docs/default.md derives.
+"""The default method: which of its two steps runs, and what the host does between steps.
 
-calm    Gradients repeat, as on a full batch: the window's step (calm.py).
-noisy   They do not: a preconditioned gradient step, averaged over time, whose size probes set
-        (noisy.py). The window is empty.
+The minibatch step never leaves the device. Every `REVIEW` steps, and at the first few, the host
+reads its numbers: to turn the preconditioner, to change steps, and to get out of a NaN.
 """
 
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import Evaluation
-from nltgcr_torch.rules.base import Groups, Rule, restart
-from nltgcr_torch.rules.full_batch import CalmStep, Trust
-from nltgcr_torch.rules.gain import Gain
-from nltgcr_torch.rules.history import History, repeats
-from nltgcr_torch.rules.minibatch import NoisyStep
+from nltgcr_torch.rules.base import Groups, NotFinite, Step, restart
+from nltgcr_torch.rules.full_batch import FullBatch
+from nltgcr_torch.rules.minibatch import REVIEW, Minibatch, newest_share
 from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
-from nltgcr_torch.vectors import Layout
+from nltgcr_torch.rules.preconditioners.diagonal import Scaling
+from nltgcr_torch.rules.prior import prior
+from nltgcr_torch.state.fields import FINGERPRINT, LEAD, PATH, WINDOW, DefaultNumbers
+from nltgcr_torch.state.store import Entry
+from nltgcr_torch.vectors import Layout, dot, like_parameter
 
-FIRST_CHECKS = (2, 8)  # steps with a residual check; the second catches a warm-up on one batch
-CHECK_CALM, CHECK_NOISY = 32, 256  # steps between later ones; noise harms a calm run more
+START = 0.3
+FIRST_REVIEWS = (1, 2, 3, 4, 8)  # the first directions are random, and must turn quickly
+FIRST_PROBES, PROBE_GAP = (0, 8), 5 * REVIEW  # the ages after which a closure is probed
+PROBE_LENGTH = 0.1  # of a step; longer probes saturate, shorter ones drown in rounding
+RETREATS = 5  # of them, 31 steps' worth in all: if the data is at fault, little is lost
+PATIENCE = 3  # NaNs in a row that may be the batches' fault; with more, it is the weights'
 
 
-class DefaultRule(Rule):
-    def __init__(self, layout: Layout, groups: Groups) -> None:
-        super().__init__(layout, groups, conjugate=True)
-        self.history = History(layout, groups, self.stats)
-        self.calm = CalmStep(self.history, self.window)
-        # The window is empty under noise, so its first pair of rows has other uses there.
-        self.noisy = NoisyStep(self.history, self.window.p[0], self.window.v[0])
+class Default:
+    def __init__(self, layout: Layout, groups: Groups, numbers: Tensor | None) -> None:
+        self.layout, self.m, self.kind = layout, groups[0]["m"], groups[0]["preconditioner"]
+        n = DefaultNumbers() if numbers is None else DefaultNumbers.on_host(numbers)
+        self.numbers = n.allocate(layout.device)
+        self.minibatch = Minibatch(PRECONDITIONERS[self.kind](layout), self.numbers)
+        self.full = FullBatch(self.minibatch, self.m, int(n.pushed)) if n.full_batch else None
+        self.checksums: list[Tensor] = []  # of the weights after the last step, if it took them
+        self.changed = False  # whether the published fields are out of date
+        self.note(n)
 
-    def step(self, at: Evaluation, groups: Groups) -> None:
-        check = self.history.residual_check(at) if self.will_check() else []
-        if self.stats.calm:
-            d, checked = self.calm.step(at, groups, check, self.noisy.gain.gain)
-        else:
-            d, checked = self.noisy.step(at, groups, check)
-            self.history.remembers = False
-            if check or self.check_due(self.stats.steps + 2):
-                self.history.remember(at)
-        if d is not None:
-            self.move(at, d, groups)
-        if checked:
-            missed, change = checked
-            self.stats.residual_check = math.sqrt(missed / change) if change else float(missed > 0)
-            if self.stats.calm != repeats(missed, change):
-                self.switch()
+    def note(self, n: DefaultNumbers) -> None:
+        """The host's copy. Until the next review, `age` counts skipped steps too."""
+        self.age, self.failing, self.repeats = int(n.age), n.failures > 0, n.repeats
 
-    def check_due(self, step: int) -> bool:
-        return step in FIRST_CHECKS or step % (CHECK_CALM if self.stats.calm else CHECK_NOISY) == 0
-
-    def will_check(self) -> bool:
-        return self.history.remembers and self.check_due(self.stats.steps + 1)
-
-    def will_probe(self) -> bool:
-        return self.will_check() or not self.stats.calm and self.noisy.will_probe()
-
-    def switch(self) -> None:
-        restart(self.window, self.stats)
-        self.stats.calm = not self.stats.calm
-        if self.stats.calm:
-            self.calm.trust = Trust()
-        else:  # no faster than the calm run ended, or a converged one would be thrown off
-            self.noisy.start(self.calm.trust.radius / self.layout.count**0.5 or math.inf)
-
-    def forget(self) -> None:
-        super().forget()
-        self.history.remembers = self.noisy.transfer_due = False
-        self.noisy.next_probe = self.noisy.age
-
-    def numbers(self) -> dict[str, Any]:
-        return (
-            super().numbers()
-            | {"remembers": self.history, "level": self.history.preconditioner}
-            | dict.fromkeys(vars(self.calm.trust), self.calm.trust)
-            | dict.fromkeys(NoisyStep.NUMBERS, self.noisy)
-            | dict.fromkeys(Gain.NUMBERS, self.noisy.gain)
-        )
-
-    def lists(self) -> dict[str, list[float]]:
-        return {"factor": self.noisy.gain.factors}
-
-    def vectors(self) -> dict[str, Tensor]:
-        last = {"last_x": self.history.last_x, "last_g": self.history.last_g}
-        return super().vectors() | last | {"square": self.history.preconditioner.square}
-
-    def tensors(self) -> list[dict[str, Tensor]]:
-        factors = self.history.preconditioner.factors()
-        return [a | b for a, b in zip(super().tensors(), factors, strict=True)]
+    def fields(self) -> list[Entry]:
+        layout, entries = self.layout, self.minibatch.preconditioner.fields()
+        window = [*self.full.window.p, *self.full.window.v] if self.full else []
+        flats = (self.minibatch.lead, self.minibatch.path, *window)
+        for entry, param, *views in zip(
+            entries, layout.params, *map(layout.views, flats), strict=True
+        ):
+            lead, path, *pairs = (like_parameter(view, param) for view in views)
+            entry |= {LEAD: lead, PATH: path, WINDOW: tuple(pairs)}
+            entry[FINGERPRINT] = self.minibatch.fingerprint[:]
+        self.changed = False
+        return entries
 
     def fits(self, groups: Groups) -> bool:
-        wanted = PRECONDITIONERS.get(groups[0]["preconditioner"])
-        return type(self.history.preconditioner) is wanted and super().fits(groups)
+        return (self.m, self.kind) == (groups[0]["m"], groups[0]["preconditioner"])
+
+    def resume(self, whole: bool) -> None:
+        n = DefaultNumbers.on_host(self.numbers)
+        if not whole:
+            self.begin_again(n)
+            n.prior = 0.0  # the newcomers may be pretrained
+        self.write(n)
+
+    def will_probe(self) -> bool:
+        if self.full or self.repeats < 0 or not self.probe_due():
+            return False
+        n = DefaultNumbers.on_host(self.numbers)
+        self.note(n)
+        return self.probe_due() and n.failures <= PATIENCE
+
+    def probe_due(self) -> bool:
+        return self.age in FIRST_PROBES or self.age % PROBE_GAP == 0
+
+    def step(self, step: Step) -> None:
+        if inputs := self.prepare(step):
+            self.finish(step, *self.minibatch.direction(inputs.pop(), *inputs))
+
+    @torch.compiler.disable
+    def prepare(self, step: Step) -> list[Any]:
+        """The arguments of the minibatch step, g last; or none, if the step is done with."""
+        moved = self.moved_by_others()
+        if self.full or not self.age or step.closure and step.closure.replay:
+            n = DefaultNumbers.on_host(self.numbers)
+            if not n.prior:
+                n.prior, factors = prior(self.layout)
+                self.minibatch.preconditioner.hasten(factors)
+                n.gain = START * n.prior
+            try:
+                done = self.full_batch_step(step, n, moved) if self.full else self.probe(step, n)
+            except NotFinite:
+                n.skipped, n.failures, step.overflow, done = (
+                    n.skipped + 1,
+                    n.failures + 1,
+                    True,
+                    True,
+                )
+                self.recover(step, n)
+            n.gradients += step.calls - (not done)
+            step.skipped = n.skipped
+            self.write(n)
+            if done:
+                return []
+        if moved:
+            self.minibatch.preconditioner.constrain(moved)
+            DefaultNumbers(*self.numbers.unbind()).pushes.copy_(torch.cat(moved).any())
+        loss = step.closure.mean_loss(self.layout) if step.closure else None
+        lr = largest([group["lr"] for group in step.groups], self.numbers)
+        return [loss, lr, step.options["max_grad_norm"], step.gradient()]
+
+    @torch.compiler.disable
+    def finish(self, step: Step, u: Tensor, numbers: Tensor) -> None:
+        self.minibatch.move(step, u, numbers)
+        self.age += 1
+        if self.failing or self.review_due(self.age):
+            n = DefaultNumbers.on_host(self.numbers)
+            if n.failures:
+                self.recover(step, n)
+            elif self.review_due(n.age):
+                self.review(n)
+            step.skipped = n.skipped
+            self.write(n)
+
+    def review_due(self, age: float) -> bool:
+        return age in FIRST_REVIEWS or age % REVIEW == 0
+
+    def review(self, n: DefaultNumbers) -> None:
+        self.minibatch.preconditioner.refresh()
+        self.checksums = checksums(self.layout)
+        if n.full_batch:
+            self.full, self.changed = FullBatch(self.minibatch, self.m, 0), True
+            n.entered, n.level, n.loss_repeats = n.steps, n.energy, True
+            n.radius = n.has_last = n.retries = n.doubts = n.pushed = 0.0
+
+    def full_batch_step(self, step: Step, n: DefaultNumbers, moved: list[Tensor]) -> bool:
+        assert self.full is not None
+        pushed = bool(moved) and bool(torch.cat(moved).any())
+        pushes, age = n.pushes + 1 if pushed else n.pushes / 2, n.age
+        full = pushes < PATIENCE and self.full.step(step, n, pushed)
+        if not full:  # after a short stay, keep away for longer each time
+            n.wait = 2 * n.wait + REVIEW if n.steps - n.entered < 2 * REVIEW else 0.0
+            n.next_pause = n.steps + n.wait
+            self.begin_again(n)
+            return False
+        n.steps, n.failures, n.pushes, n.pushed = n.steps + 1, 0.0, pushes, self.full.window.pushed
+        if n.age != age and self.review_due(n.age):
+            self.minibatch.preconditioner.refresh()
+        self.checksums = checksums(self.layout)
+        return True
+
+    def begin_again(self, n: DefaultNumbers) -> None:
+        """Start the minibatch step afresh, from the weights as they are."""
+        if self.full:
+            restart(self.full.window, n)
+            self.full, self.changed = None, True
+        self.minibatch.lead.zero_()
+        self.minibatch.path.zero_()
+        n.gain = START * n.prior
+        n.age = n.span = n.drift = n.height = n.probed_height = 0.0
+        n.full_batch = n.paused = n.pushed = n.pushes = 0.0
+
+    def probe(self, step: Step, n: DefaultNumbers) -> bool:
+        """Measure the curvature along this batch's own step, and from it the loss's height."""
+        if not (
+            step.closure and step.closure.replay and step.closure.may_probe(self.layout, step.read)
+        ):
+            return False
+        repeats = n.repeats or step.closure.repeats(self.layout, step.read)
+        if repeats > 0:
+            g = step.gradient()
+            floor = self.minibatch.floor(self.layout.total(dot(g, g)))
+            scaling = Scaling(floor, g.new_full((), newest_share(n.age + 1)))
+            p = self.minibatch.preconditioner.apply(g, scaling)[0]
+            del g
+            p, v = step.probe(p.mul_(-PROBE_LENGTH * max(n.gain, n.prior)))
+            pp, pv, slope = step.read(dot(p, p), dot(p, v), dot(p, step.gradient()))
+            if pv:
+                n.curvature, n.probed_height = pv / pp, slope**2 / abs(pv)
+            n.lost_probes += bool(slope) and not pv
+        n.repeats = repeats
+        return False
+
+    def recover(self, step: Step, n: DefaultNumbers) -> None:
+        """If the NaNs go on, walk back the way that the weights came, in doubling strides."""
+        if self.full and n.failures > PATIENCE:
+            self.full.retreat(step, n)
+            self.checksums = []
+        elif not self.full and n.failures > PATIENCE and n.retries < RETREATS:
+            step.move(self.minibatch.way_back(n).mul_(2**n.retries))
+            n.retries += 1
+            n.gain *= 0.7
+
+    def moved_by_others(self) -> list[Tensor]:
+        """For each stack, which weights changed since the last step; nothing if that is unknown."""
+        before, self.checksums = self.checksums, []
+        if not before:
+            return []
+        pairs = zip(before, checksums(self.layout), strict=True)
+        return self.layout.totals([(a != b).to(self.layout.dtype) for a, b in pairs])
+
+    def write(self, n: DefaultNumbers) -> None:
+        n.store(self.numbers)
+        self.note(n)
+
+
+def checksums(layout: Layout) -> list[Tensor]:
+    """Of each parameter's bits. `weight.data.clamp_()` shows in nothing else."""
+    bits = layout.gather(layout.params).view(
+        torch.int64 if layout.dtype.itemsize == 8 else torch.int32
+    )
+    return [
+        bits[stack.span].view(len(stack.members), math.prod(stack.shape)).sum(1, dtype=bits.dtype)
+        for stack in layout.stacks
+    ]
+
+
+def largest(rates: list[Any], like: Tensor) -> Tensor:
+    """The largest lr, on the device, without reading any that is there already."""
+    plain = like.new_full((), max((r for r in rates if not isinstance(r, Tensor)), default=0.0))
+    tensors = [rate.to(like).reshape(()) for rate in rates if isinstance(rate, Tensor)]
+    return torch.stack([plain, *tensors]).max() if tensors else plain

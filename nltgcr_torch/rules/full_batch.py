@@ -1,130 +1,153 @@
 """The step when gradients repeat: nlTGCR on a conjugate window, at one gradient a step.
 
-The last step s serves as the probe, since its image is the change u of the gradient. The new
+The last step s serves as the probe, since its image is the change y of the gradient. The new
 direction is made conjugate to the window without its image, as J is symmetric: pᵢ·Jp = vᵢ·p.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import Evaluation
-from nltgcr_torch.rules.base import Groups, restart
-from nltgcr_torch.rules.history import History, repeats
-from nltgcr_torch.rules.preconditioners import Diagonal
+from nltgcr_torch.probes.evaluation import REPEATS
+from nltgcr_torch.rules.base import Step, clipping, restart
+from nltgcr_torch.rules.minibatch import Minibatch, newest_share
+from nltgcr_torch.rules.preconditioners.diagonal import Scaling
+from nltgcr_torch.state.fields import DefaultNumbers
+from nltgcr_torch.vectors import dot
 from nltgcr_torch.window import Window, inner
 
-TRUST_GROWTH = 4.0  # a step that went down lets the next be this many times longer
-TRUST_MEMORY = 0.7  # a short step does not take away at once what longer ones earned
-TRUST_CUT = 0.5  # of a step that went up, for the next try
-FLAT_GROWTH = 2.0  # of the step, while there is no positive curvature to give it a length
+GROWTH = 4.0  # a step that went down lets the next be this many times longer
 OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 FLOOR = 1e-3  # added to each RMS, relative to all: keeps M from spoiling the conditioning
-RETRIES = 4  # then the last point is evaluated anew, in case the loss itself has changed
+DOUBTS = 4  # failed steps and downward curves, after which a pause tests the batch again
 
 
-class CalmStep:
-    def __init__(self, history: History, window: Window) -> None:
-        self.history, self.layout, self.stats = history, history.layout, history.stats
-        self.window, self.trust = window, Trust()
+class FullBatch:
+    """It borrows the minibatch step's buffers: `lead` for the last point, `path` for its gradient."""
 
-    def step(
-        self, at: Evaluation, groups: Groups, check: list[Tensor], gain: float
-    ) -> tuple[Tensor | None, list[float]]:
-        """The step, if there is one, and `check` as read. The first has an RMS of `gain`."""
-        history, layout, trust, g = self.history, self.layout, self.trust, at.g
+    def __init__(self, minibatch: Minibatch, m: int, pushed: int) -> None:
+        self.layout, self.minibatch = minibatch.layout, minibatch
+        self.last_x, self.last_g = minibatch.lead, minibatch.path
+        rows = self.layout.zeros(m), self.layout.zeros(m)
+        self.window = Window(*rows, pushed, conjugate=True, total=self.layout.total)
+
+    def step(self, step: Step, n: DefaultNumbers, pushed: bool) -> bool:
+        """Say whether the batch still seems full. `pushed`: someone else has moved the weights."""
+        layout, g = self.layout, step.gradient()
         pairs = Window.like(g, len(self.window) + 1, conjugate=True)
-        s, u = layout.gather(layout.params, out=pairs.p[0]), pairs.v[0]
-        at.hold(s.sub_(history.last_x) if history.remembers else s.zero_())
-        at.hold(torch.sub(g, history.last_g, out=u))
-        sums = (g.dot(g), s.dot(s), s.dot(u), s.dot(g), at.shared_loss())
-        gg, ss, bend, slope, loss, *checked = at.read(*sums, *check)
-        if checked and not repeats(*checked):  # u is noise; the next step will be a noisy one
-            return None, checked
-        self.stats.step_size = math.sqrt(ss / layout.count)
-        self.stats.curvature = bend / ss if ss else self.stats.curvature
+        s, y = layout.gather(layout.params, out=pairs.p[-1]), pairs.v[-1]
+        step.hold(s.sub_(self.last_x) if n.has_last else s.zero_())
+        step.hold(torch.sub(g, self.last_g, out=y))
+        loss = step.closure.loss_share(layout) if step.closure else None
+        sums = dot(g, g), dot(s, s), dot(s, y), dot(s, g), dot(y, y)
+        gg, ss, bend, slope, yy, *known = step.read(*sums, *([] if loss is None else [loss]))
 
-        if trust.stands(ss**0.5, slope - bend, slope, loss):
-            history.absorb(at, gg, groups)
-            history.remember(at)
-        else:  # try again from the last point, knowing what this step has shown
-            at.place(history.last_x)
-        if trust.retries > RETRIES:
-            history.remembers = False
-            restart(self.window, self.stats)
-            return None, checked
-        trust.radius = min(trust.radius or gain * layout.count**0.5, layout.largest)
-
-        self.gather_pairs(pairs, bend)
-        scaling, lr = history.preconditioner, max(group["lr"] for group in groups)
-        uphill = at.hold(direction(pairs, history.last_g, scaling, scaling.rms(FLOOR)))
-        wanted = lr * layout.total(uphill.dot(uphill)).sqrt()
-        if bend > 0:  # beyond the model's minimum the loss only rises, so lr counts as at most 1
-            scale = (trust.radius / wanted).clamp_max(1 / max(1, lr))
-        else:
-            scale = min(1, lr) * trust.flat_length(ss**0.5, layout.count) / wanted
-        return uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0), checked
-
-    def gather_pairs(self, pairs: Window, bend: float) -> None:
-        """Put the stored pairs behind (s, u), and store that; or restart, if it curves down."""
-        if not bend > 0:
-            restart(self.window, self.stats)
-            return
-        pairs.total = self.layout.total
-        pairs.push(pairs.p[0], pairs.v[0], bend**0.5)
-        for p, v in self.window.newest_first():
-            pairs.push(p, v, 1.0)
-        self.window.push(pairs.p[0], pairs.v[0], 1.0)
-
-
-def direction(window: Window, r: Tensor, scaling: Diagonal, rms: Tensor) -> Tensor:
-    """The minimiser of the quadratic model in the window, plus a conjugate step on what is left.
-
-    The pairs, newest first, come from different Jacobians. Orthogonalising them against each
-    other would spread the old ones' errors, so they are kept as measured and projected out one
-    after another. The two triangular solves do that with two all-reduces, whatever m.
-    """
-    if not len(window):
-        return scaling.divide(r, rms)
-    u = window.v[0]
-    rows = [inner(window.p, vector) for vector in (*window.v, r)]
-    sums = torch.cat([*rows, u.dot(scaling.divide(u, rms)).unsqueeze(0)])
-    sums = window.total(sums) if window.total else sums
-    products, umu = sums[:-1].view(-1, len(window)), sums[-1]
-    overlaps, projection = products[:-1], products[-1:]  # vᵢ·pⱼ, and r·pⱼ
-    y = torch.linalg.solve_triangular(overlaps, projection, upper=True, left=False)[0]
-    p = scaling.divide(window.image(y, r, -1), rms).div_(umu)  # so that γM meets the newest pair
-    rest = (y - window.project_by_symmetry(p)).unsqueeze(1)
-    return window.direction(torch.linalg.solve_triangular(overlaps, rest, upper=True)[:, 0], p)
-
-
-@dataclass
-class Trust:
-    """How long the next step may be, and whether the last one stands."""
-
-    radius: float = 0.0
-    loss: float = 0.0  # the last that stood and was not zero
-    retries: int = 0  # from the last point that stood
-
-    def stands(self, length: float, before: float, after: float, loss: float) -> bool:
-        """Judge a step by the slopes at its ends, and by the loss."""
-        ours = 0 < length <= 2 * self.radius  # or someone else has moved the weights
-        if ours and (after > OVERSHOOT * abs(before) or loss > self.loss + RISE * abs(self.loss)):
-            self.radius, self.retries = TRUST_CUT * length, self.retries + 1
+        if n.paused and not pushed and not self.repeated(n, gg, yy, known):
             return False
-        if loss == 0 != self.loss:  # solved to the last bit: the gradient is rounding error
-            self.radius = min(self.radius, length or self.radius)
-        elif ours:
-            grown = max(TRUST_MEMORY * self.radius, TRUST_GROWTH * length)
-            self.radius = grown if before + after < 0 else length
-        elif not length and not self.retries:  # the step was lost in rounding
-            self.radius *= FLAT_GROWTH
-        self.loss, self.retries = loss or self.loss, 0
+        if ss:
+            n.step_size, n.curvature = math.sqrt(ss / layout.count), bend / ss
+        if pushed or not n.radius:
+            n.radius = max(n.radius, n.prior * layout.count**0.5)
+        if n.paused or stands(n, 0.0 if pushed else ss**0.5, slope - bend, slope, known):
+            self.remember(step, n, g, gg)
+        else:  # try again from the last point, knowing what this step has shown
+            step.place(self.last_x)
+        self.gather_pairs(n, pairs, bend)
+        n.doubts += bool(n.retries) or bool(ss) and not bend > 0
+        n.paused = n.doubts >= DOUBTS or n.age % CHECK == 0 and not n.paused
+        if n.paused:
+            n.doubts = 0
+            return True
+
+        scaling = Scaling(self.floor(n))
+        uphill = step.hold(
+            direction(pairs, self.last_g, lambda r: self.minibatch.preconditioner.apply(r, scaling))
+        )
+        lr, radius = step.lr(), min(n.radius, layout.largest)
+        wanted = lr * layout.total(dot(uphill, uphill)).sqrt()
+        if len(pairs):  # beyond the model's minimum the loss only rises, so lr counts as at most 1
+            scale = (radius / wanted).clamp_max(1 / max(1, lr))
+        else:  # no curvature gives a length. It stops at an RMS of 1, as f may be unbounded.
+            scale = min(1, lr) * min(radius, layout.count**0.5, 2 * ss**0.5 or radius) / wanted
+        step.decay()
+        step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0))
         return True
 
-    def flat_length(self, length: float, count: int) -> float:
-        """The step without positive curvature. It stops at an RMS of 1, as f may be unbounded."""
-        return min(self.radius, math.sqrt(count), FLAT_GROWTH * length or self.radius)
+    def floor(self, n: DefaultNumbers) -> Tensor:
+        return self.minibatch.floor(self.last_g.new_full((), n.energy), FLOOR)
+
+    def repeated(self, n: DefaultNumbers, gg: float, yy: float, known: list[float]) -> bool:
+        """Judge a pause. `level` holds the first g·g, against which rounding is measured."""
+        n.residual_check = math.sqrt(yy / gg) if gg else float(yy > 0)
+        if known:
+            n.loss_repeats = abs(known[0] - n.loss) <= REPEATS * abs(n.loss)
+        return yy <= REPEATS**2 * gg + (100 * torch.finfo(self.layout.dtype).eps) ** 2 * n.level
+
+    def remember(self, step: Step, n: DefaultNumbers, g: Tensor, gg: float) -> None:
+        """Make this point the last one, and add its gradient to the preconditioner."""
+        self.layout.gather(self.layout.params, out=self.last_x)
+        self.last_g.copy_(g)
+        n.has_last, n.age = True, n.age + 1
+        clip, share = clipping(gg**0.5, step.options["max_grad_norm"]), newest_share(n.age)
+        n.energy += share * (clip**2 * gg - n.energy)
+        scaling = Scaling(self.floor(n), g.new_full((), share), keep=True)
+        self.minibatch.preconditioner.apply(g if clip == 1 else g.mul_(clip), scaling)
+
+    def gather_pairs(self, n: DefaultNumbers, pairs: Window, bend: float) -> None:
+        """Put the stored pairs before (s, y), and store that; or restart, if it curves down."""
+        pairs.total = self.layout.total
+        if not n.paused and not bend > 0:
+            restart(self.window, n)
+            return
+        for row in reversed(self.window.newest_first()):
+            pairs.push(self.window.p[row], self.window.v[row], 1.0)
+        if not n.paused:
+            pairs.push(pairs.p[-1], pairs.v[-1], bend**0.5)
+            self.window.push(pairs.p[-1], pairs.v[-1], 1.0)
+
+    def retreat(self, step: Step, n: DefaultNumbers) -> None:
+        """Go back to the last point, from one where the loss is not defined."""
+        if n.has_last:
+            s = self.layout.gather(self.layout.params).sub_(self.last_x)
+            n.radius = self.layout.total(dot(s, s)).sqrt().item() / GROWTH or n.radius
+            n.paused = True
+            step.place(self.last_x)
+
+
+CHECK = 100
+
+
+def stands(
+    n: DefaultNumbers, length: float, before: float, after: float, known: list[float]
+) -> bool:
+    """Judge a step by the slopes at its ends and by the loss, if known; and set the radius."""
+    rose = bool(known) and n.loss_repeats and known[0] > n.loss + RISE * abs(n.loss)
+    if length and (after > OVERSHOOT * abs(before) or rose):
+        n.radius, n.retries = length / 2, n.retries + 1
+        return False
+    if known and known[0] == 0 != n.loss:  # solved to the last bit: the gradient is rounding error
+        n.radius = min(n.radius, length or n.radius)
+    elif length:  # a short step does not take away at once what longer ones earned
+        n.radius = max(0.7 * n.radius, GROWTH * length) if before + after < 0 else length
+    elif not n.retries:  # the step was lost in rounding
+        n.radius *= 2
+    n.loss, n.retries = (known[0] or n.loss) if known else math.inf, 0
+    return True
+
+
+def direction(
+    window: Window, r: Tensor, precondition: Callable[[Tensor], tuple[Tensor, Tensor]]
+) -> Tensor:
+    """The window's conjugate step, with M scaled so that it meets the newest pair."""
+    if not len(window):
+        return precondition(r.clone())[0]
+    stored = window.stored(window.p)
+    sums = torch.stack([inner(stored, vector) for vector in (*window.stored(window.v), r)])
+    sums = window.total(sums) if window.total else sums
+    vmv = precondition(window.v[window.slot - 1].clone())[1]
+    return window.conjugate_step(
+        r, sums[:-1], sums[-1], lambda left: precondition(left)[0].div_(vmv)
+    )

@@ -1,79 +1,42 @@
-"""The step size under noise, set from the curvature that probes measure. All of it is heuristic.
+"""γ, the step size on minibatches. The rule is a heuristic; docs/default.md gives its reasons.
 
-The *sharpness* of a direction p = −γMg is p·Jp / −p·g. On the batch that gave g, a step of p lands
-on the minimum when it is 1. The *transfer* is the share of that curvature which the next batch has
-too. Curvature that only its own batch has is the fitting of single examples, so the less of it
-transfers, the lower the sharpness that the gain aims at.
-
-Curvature alone can mislead: steps that are too long saturate a deep network, which flattens its
-loss and invites longer ones. So the gain rises slowly, unless there is *agreement*: the share of a
-direction's slope that the next batch still finds after the step.
+After a step of the right length, the new gradient is orthogonal to the directions just searched.
+That is the Galerkin condition, which the window imposes exactly on a full batch. Under noise it
+holds only on average, so γ is steered towards it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import torch
+from torch import Tensor
 
-FIRST_GAIN = 1e-3  # Adam's default rate: safe on almost any network before the first probe
-SHARPNESS = 7.0  # aimed at when all curvature transfers; with momentum 0.9, 20 is unstable
-LEAST_TRANSFER = 0.06  # or the gain would vanish on embeddings, which batches hardly share
-LOW_GAIN, HELD_TRANSFER = 5e-4, 0.8  # the least rises to this at low gains, or a wide CNN stalls
-FIRST_TRANSFER = 0.3
-TRANSFER_MEMORY = 0.7  # one batch's curvature is too noisy to take alone
-CEILING = 0.1  # where the loss is flat or dead, the gain tends to this, not to infinity
-MOST_GROWTH = 1.2  # per probe, plus the agreement: a chance flat batch must not raise the gain far
-MOST_SHRINKING = 4.0  # per probe, so that one odd batch cannot wreck the gain
-FIRST_SHARE, WARM_UP = 0.3, 100  # of the sharpness, plus the agreement: early steps lack averaging
-AGREEMENT_MEMORY = 0.5  # short, as agreement ends abruptly once the steps are long enough
-FIRST_RATE, LAST_RATE, SETTLING = 0.5, 0.25, 200  # the share of the error that a probe corrects
-TENSOR_MEMORY = 0.8  # pulls each tensor's factor back to 1
-TENSOR_RANGE = 10.0  # bounds that factor: a tensor without curvature must not run away
+from nltgcr_torch.state.fields import DefaultNumbers
+
+RECENT = 0.1  # the newest step's share in the means that the rule compares
+PULL = 0.05  # towards γ₀: under pure noise the condition holds at any γ, which would wander off
+FIRST_RATE, LAST_RATE = 0.15, 0.05  # of log γ: quick while γ is far off, then too slow for noise
+SETTLING = 100  # steps over which a run goes from finding its scale to averaging its noise
+SHARPNESS = 1.0  # a step may promise this many times its batch's loss; more would only fit noise
+DRIFT, FORGET = 0.8, 0.9
 
 
-@dataclass
-class Gain:
-    NUMBERS = ("gain", "transfer", "agreement", "own_curvature", "own_slope")
+def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, lr: Tensor) -> None:
+    """Update γ from g·u and g·path. A small `lr` slows this, or γ would undo a schedule."""
+    n.level = torch.lerp(n.level, gu, (1 / n.age).clamp_min(RECENT))
+    error = (along / n.level).nan_to_num(0.0) - PULL * (n.gain / n.prior).log()
+    error = error.clamp(-1, 1)
+    n.drift = torch.lerp(n.drift, error, RECENT)
+    n.span = torch.where(n.drift > DRIFT, n.span * FORGET, n.span) + 1
+    rate = LAST_RATE + FIRST_RATE / (1 + n.age / SETTLING)
+    n.gain = n.gain * (rate * lr.clamp_max(1) * error).exp()
 
-    factors: list[float]  # for each parameter tensor
-    gain: float = FIRST_GAIN
-    transfer: float = FIRST_TRANSFER
-    agreement: float = 0.0
-    own_curvature: float = 0.0  # |p·u| on the batch that gave p
-    own_slope: float = 0.0  # −p·g there
 
-    def observe(
-        self, bends: Sequence[float], slopes: Sequence[float], length: float, step: int, lr: float
-    ) -> None:
-        """Learn from p·u and −p·g of each tensor, for a probe of `length` times the direction."""
-        bend, slope = abs(sum(bends)), sum(slopes)
-        self.own_curvature, self.own_slope = bend, slope
-        agreement = max(0, self.agreement)
-        warmth = min(1, FIRST_SHARE + step / WARM_UP + agreement)
-        least = min(HELD_TRANSFER, max(LEAST_TRANSFER, LOW_GAIN / self.gain))
-        target = SHARPNESS * max(least, self.transfer) * warmth
-        excess = (bend / slope / length / target if slope > 0 else 0) + self.gain / CEILING
-        if excess > 1:  # a schedule that has shortened the step must not be obeyed twice
-            excess = max(1, excess * min(1, lr))
-        rate = max(LAST_RATE, FIRST_RATE * (1 - step / SETTLING))
-        self.gain *= min(MOST_GROWTH + agreement, max(1 / MOST_SHRINKING, excess**-rate))
-        self._even_out(bends, slopes)
+def bound(n: DefaultNumbers, loss: Tensor) -> None:
+    """Keep the fall that a step promises, γ g·u, near the height that its loss can fall from.
 
-    def _even_out(self, bends: Sequence[float], slopes: Sequence[float]) -> None:
-        """Move each tensor's factor towards the sharpness of the others."""
-        slope = sum(slopes)
-        mean = sum(map(abs, bends)) / slope if slope > 0 else 0
-        for i, (own_bend, own_slope) in enumerate(zip(bends, slopes, strict=True)):
-            if mean and own_slope > 0:
-                relative = min(
-                    TENSOR_RANGE, max(1 / TENSOR_RANGE, abs(own_bend) / own_slope / mean)
-                )
-                self.factors[i] = self.factors[i] ** TENSOR_MEMORY / relative ** (1 - TENSOR_MEMORY)
-
-    def observe_transfer(self, bend: float, slope: float) -> None:
-        """Learn from p·u and −p·g for the same p on the next batch."""
-        if self.own_slope > 0:
-            memory = AGREEMENT_MEMORY if self.agreement else 0  # the first stands alone
-            share = min(1.0, max(-1.0, slope / self.own_slope))
-            self.agreement = memory * self.agreement + (1 - memory) * share
-        if self.own_curvature:
-            share = min(1.0, abs(bend) / self.own_curvature)
-            self.transfer = TRANSFER_MEMORY * self.transfer + (1 - TRANSFER_MEMORY) * share
+    That height is the loss itself if it has always been positive. A probe's estimate of it
+    guards against a loss that is shifted, or only a part of the one that was differentiated.
+    """
+    mean = torch.where(n.height == 0, loss, torch.lerp(n.height, loss, RECENT))
+    n.height = torch.where((loss < 0) | (n.height < 0), -1.0, mean)
+    height = torch.maximum(n.height, n.probed_height)
+    ceiling = SHARPNESS * height / n.level
+    n.gain = torch.where(ceiling > 0, torch.minimum(n.gain, ceiling), n.gain)

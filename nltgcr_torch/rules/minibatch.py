@@ -1,105 +1,129 @@
-"""The step on minibatches: d = −γMg, a small share of it at once and the rest over later steps.
+"""The step on minibatches: d = −γMg, a share of it at once and the rest over later steps.
 
 The *lead* holds what is still to be paid out. Paying it at the rate (A + 1)/(A + t) makes the
 weights a running average of the plain iterates, which takes the place of a decaying rate.
+
+Nothing here reads from the device or branches on a value, so it can be compiled or captured. A
+step that holds a NaN runs like any other, with a zero gradient and every weight of a mean at zero.
 """
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import Evaluation
-from nltgcr_torch.rules.base import Groups, clipping
-from nltgcr_torch.rules.gain import Gain
-from nltgcr_torch.rules.history import History
+from nltgcr_torch.probes.evaluation import REPEATS
+from nltgcr_torch.rules import gain
+from nltgcr_torch.rules.base import Step
+from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
+from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers
+from nltgcr_torch.vectors import dot
 
-PROBE_LENGTH = 0.05  # of the direction; longer probes saturate, shorter ones drown in rounding
-PROBE_GROWTH = 5.0  # after a probe that was lost in rounding, up to the whole direction
-PROBE_SPACING = 3  # the gap between probes is the steps so far over this: early gains change fast
-LONGEST_GAP = 32  # steps, so that probes add about 5% to the gradients of a long run
-AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
-QUIETING, QUIETING_STEPS = 0.15, 100  # the prompt share decays as this power, to lower the noise
-SPIKE = 1.5  # usual gradient norms: a step on a larger one is cut, or it can kill ReLU units
+MEMORY = 0.97  # of the mean squares and of the path; short, so that M follows a burst at once
 FLOOR = 1e-6  # added to each RMS, relative to all: keeps 1/RMS bounded
+WARM_UP = 60  # steps; the first mean squares and directions are too rough for a whole step
+SPIKE = 3.0  # usual gradient norms: a step on a larger one is cut, or it can kill ReLU units
+AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
+QUIETING = 0.15  # the prompt share decays as this power of the span, to lower the noise
+REVIEW = 20  # steps between the host's looks at the run, each of which waits for the device
+ALIKE = 0.5  # |cosine| of successive gradients, above which they may be a full batch's
+PATH = 0.97
 
 
-class NoisyStep:
-    NUMBERS = ("age", "next_probe", "probes", "probe_length", "transfer_due")
+class Minibatch:
+    def __init__(self, preconditioner: Diagonal, numbers: Tensor) -> None:
+        self.layout, self.preconditioner, self.numbers = (
+            preconditioner.layout,
+            preconditioner,
+            numbers,
+        )
+        self.lead, self.path = self.layout.zeros(), self.layout.zeros()
+        self.fingerprint = self.lead.new_zeros(FINGERPRINT_SIZE)
+        counts = DefaultNumbers(gradients=1.0, skipped=1.0, failures=1.0, residual_check=0.0)
+        self.skip = counts.allocate(numbers.device)  # what a skipped step adds to the numbers
 
-    def __init__(self, history: History, lead: Tensor, last_probe: Tensor) -> None:
-        self.history, self.layout, self.stats = history, history.layout, history.stats
-        self.lead, self.last_probe = lead, last_probe
-        self.gain = Gain([1.0] * len(self.layout.params))
-        self.age = 0  # noisy steps in a row
-        self.next_probe, self.probes = 0, 0  # the age at which one is due, and how many there were
-        self.probe_length = PROBE_LENGTH
-        self.transfer_due = False  # whether last_probe waits for the next batch
+    def direction(
+        self, g: Tensor, loss: Tensor | None, lr: Tensor, limit: float | None
+    ) -> tuple[Tensor, Tensor]:
+        """u = Mg, and the numbers that `move` needs. It overwrites g."""
+        n = DefaultNumbers.on_device(self.numbers)
+        gg, along, marks = self.layout.totals([dot(g, g), dot(g, self.path), fingerprint(g)])
+        finite = gg.isfinite() if loss is None else (gg + loss).isfinite()
+        gg, along = torch.where(finite, gg, 0).to(n.age), along.to(n.age)
+        clip = finite if limit is None else (limit / gg.sqrt()).clamp_max(1) * finite
+        g.nan_to_num_(0.0, 0.0, 0.0).mul_(clip.to(g))
+        gg, along = (gg, along) if limit is None else (gg * clip**2, along * clip)
 
-    def start(self, most_gain: float) -> None:
-        self.lead.zero_()
-        self.gain.gain = min(self.gain.gain, most_gain)
-        self.age, self.next_probe, self.transfer_due = 0, 0, False
+        n.age = n.age + 1
+        share = newest_share(n.age) * finite
+        n.energy = torch.lerp(n.energy, gg, share)
+        u, gu = self.preconditioner.apply(g, Scaling(self.floor(n.energy), share.to(g), keep=True))
+        gain.steer(n, gu.to(n.age), along, lr)
+        if loss is not None:
+            gain.bound(n, loss.to(n.age))
+        torch.addcmul(u, self.path, torch.where(finite, PATH, 1.0).to(u), out=self.path)
 
-    def will_probe(self) -> bool:
-        return self.transfer_due or self.age >= self.next_probe
+        cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
+        length = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut
+        self.look_for_repeats(n, marks, finite, loss)
+        n.steps, n.step_size = n.steps + 1, lr * n.gain
+        n.failures = n.retries = torch.zeros_like(n.age)
+        self.commit(n, finite)
+        active = finite * (1 - n.paused)
+        paid = active * (AVERAGING + 1) / (AVERAGING + n.span)
+        quiet = (1 + n.span / gain.SETTLING) ** -QUIETING
+        return u, torch.stack([length, paid, quiet, active]).nan_to_num(0.0).to(u)
 
-    def step(
-        self, at: Evaluation, groups: Groups, check: list[Tensor]
-    ) -> tuple[Tensor, list[float]]:
-        """The step, and `check` as read. The check is a probe itself, so any other waits."""
-        checked: list[float] = []
-        if check or not self.will_probe():
-            gg, *checked = at.read(at.g.dot(at.g), *check)
-        elif self.transfer_due:
-            gg = self.probe_transfer(at)
-        else:
-            gg = self.probe_gain(at, max(group["lr"] for group in groups))
-        self.age += 1
-        g, norm = self.history.absorb(at, gg, groups)
-        scaling = self.history.preconditioner
-        d = self.descent(g, scaling.rms(FLOOR), clipping(norm, SPIKE * scaling.level**0.5))
+    def move(self, step: Step, u: Tensor, numbers: Tensor) -> None:
+        length, paid, quiet, active = numbers.unbind()
+        self.lead.addcmul_(u, length)
+        step.decay(active)
+        momenta = {group["momentum"] for group in step.groups}
+        for momentum in momenta:
+            prompt = (1 - momentum) * quiet if momentum else 1.0
+            d = torch.mul(u, prompt * length * active, out=u if len(momenta) == 1 else None)
+            step.move(d.addcmul_(self.lead, (1 - prompt) * paid), momentum)
+        self.lead.mul_(1 - paid)
 
-        paid = (AVERAGING + 1) / (AVERAGING + self.age)
-        quiet = (1 + self.age / QUIETING_STEPS) ** -QUIETING
-        for span, group in zip(self.layout.spans, groups, strict=True):
-            prompt = (1 - group["momentum"]) * quiet if group["momentum"] else 1.0
-            lead = self.lead[span].add_(d[span], alpha=1 - prompt)
-            d[span].mul_(prompt).add_(lead, alpha=paid)
-            lead.mul_(1 - paid)
-        self.stats.step_size = groups[0]["lr"] * self.gain.gain
-        return d, checked
+    def way_back(self, n: DefaultNumbers) -> Tensor:
+        """About one recent step, reversed. Some of what was still to come is dropped."""
+        back = self.path * (n.gain * min(1, n.age / WARM_UP) * (1 - PATH))
+        back.sub_(self.lead, alpha=(AVERAGING + 1) / (AVERAGING + max(1, n.span)))
+        self.lead.mul_(0.75)
+        return back
 
-    def descent(self, g: Tensor, rms: Tensor, length: float) -> Tensor:
-        """−length · γMg, with each tensor's factor."""
-        d = self.history.preconditioner.divide(g, rms)
-        scales = [-length * self.gain.gain * factor for factor in self.gain.factors]
-        torch._foreach_mul_(self.layout.views(d), scales)
-        return d
+    def floor(self, energy: Tensor, relative: float = FLOOR) -> Tensor:
+        tiny = torch.finfo(self.layout.dtype).tiny ** 0.5
+        return (relative * (energy / max(1, self.layout.count)).sqrt() + tiny).to(self.layout.dtype)
 
-    def probe_gain(self, at: Evaluation, lr: float) -> float:
-        """Adapt the gain to the curvature along this batch's own direction. Returns g·g."""
-        layout, g, preview = self.layout, at.g, self.history.preconditioner.preview
-        p, u = at.probe(self.descent(g, preview(g, self.stats.steps + 1, FLOOR), self.probe_length))
-        sums = (g.dot(g), p.dot(p), u.dot(u), layout.sums(p * u), -layout.sums(p * g))
-        gg, pp, uu, *both = at.read(*sums)
-        bends, slopes = both[: len(layout.params)], both[len(layout.params) :]
-        lost = bool(gg) and not uu
-        if lost and self.probe_length < 1:
-            self.probe_length = min(1.0, PROBE_GROWTH * self.probe_length)
-        elif gg:  # if a whole step changes no gradient, the steps are too short as well
-            self.gain.observe(bends, slopes, self.probe_length, self.age, lr)
-        self.stats.lost_probes += lost
-        if uu and pp:
-            self.stats.curvature = sum(bends) / pp
-        self.probes += 1
-        self.next_probe = self.age + min(LONGEST_GAP, 1 + self.age // PROBE_SPACING)
-        self.transfer_due = self.probes % 2 == 0
-        self.last_probe.copy_(p)
-        return gg
+    def look_for_repeats(
+        self, n: DefaultNumbers, marks: Tensor, finite: Tensor, loss: Tensor | None
+    ) -> None:
+        """If gradients look alike, rest for a step: a full batch then gives the same one again.
 
-    def probe_transfer(self, at: Evaluation) -> float:
-        """Repeat the last probe on this batch. Returns g·g."""
-        p, u = at.probe(self.last_probe)
-        gg, bend, slope = at.read(at.g.dot(at.g), p.dot(u), -p.dot(at.g))
-        self.gain.observe_transfer(bend, slope)
-        self.transfer_due = False
-        return gg
+        The pause comes two steps before a review, and its step waits in the lead.
+        """
+        last = self.fingerprint
+        now, before, both = marks.dot(marks), last.dot(last), marks.dot(last)
+        change = ((marks - last).norm() / now.sqrt()).nan_to_num(1.0)
+        n.residual_check = torch.where(n.paused > 0, change.to(n.age), n.residual_check)
+        n.full_batch = n.paused * (change < REPEATS)
+        due = (n.age == 2) | (n.age % (2 * REVIEW) == REVIEW - 1)
+        alike = both.abs() > ALIKE * now.sqrt() * before.sqrt()
+        n.paused = (due & alike & (n.steps >= n.next_pause) & (n.pushes == 0)).to(n.age)
+        last.copy_(torch.where(finite, marks, last))
+
+    def commit(self, n: DefaultNumbers, finite: Tensor) -> None:
+        n.gradients = n.gradients + 1
+        self.numbers.copy_(torch.where(finite, torch.stack(n.values()), self.numbers + self.skip))
+
+
+def newest_share(age: Tensor | float) -> Tensor | float:
+    """In a running mean, with Adam's correction of its bias."""
+    return (1 - MEMORY) / (1 - MEMORY**age)
+
+
+def fingerprint(g: Tensor) -> Tensor:
+    """Sums of every 61st entry. A prime, so that rows which sum to zero do not cancel in them."""
+    whole = len(g) - len(g) % FINGERPRINT_SIZE
+    marks = g[:whole].view(-1, FINGERPRINT_SIZE).sum(0)
+    marks[: len(g) - whole] += g[whole:]
+    return marks

@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import Evaluation, NotFinite
-from nltgcr_torch.rules.base import Groups, Rule, clipping, restart
+from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.rules.base import Groups, NotFinite, Step, clipping, restart
 from nltgcr_torch.rules.normalization import normalize
-from nltgcr_torch.vectors import Layout
+from nltgcr_torch.state.fields import PAIRS, VELOCITY, PaperNumbers
+from nltgcr_torch.state.store import Entry
+from nltgcr_torch.vectors import Layout, dot, like_parameter
+from nltgcr_torch.window import Window
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
 AUTHORS_EPSILON = 0.1  # with the normalisation, they difference with ε = 0.1 ‖F‖ / ‖x‖
 ARMIJO = 1e-4  # the share of the predicted decrease that the line search asks for
+SUSPECT = 0.05  # a short probe that changes the gradient by more may have met another batch
 BACKTRACKS = 20
 MOST_ERROR = 0.1  # in v, once nearly dependent directions have magnified that of the products
 SAME_AT_PROBE, SAME_AS_LAST = 1e-2, 1e-5  # how far rounding lets a clipped norm vary
@@ -32,33 +35,69 @@ class Pair:
     error: float = 1.0  # of v against Jp, in units of one product's error
 
 
-class PaperRule(Rule):
-    def __init__(self, layout: Layout, groups: Groups) -> None:
-        super().__init__(layout, groups, conjugate=False)
+class Paper:
+    def __init__(self, layout: Layout, groups: Groups, numbers: Tensor | None) -> None:
+        self.layout, m = layout, groups[0]["m"]
+        self.n = PaperNumbers() if numbers is None else PaperNumbers.on_host(numbers)
+        self.numbers, self.changed = self.n.allocate(layout.device), False
+        self.window = Window(
+            layout.zeros(m), layout.zeros(m), int(self.n.pushed), total=layout.total
+        )
         self.velocity = layout.zeros() if _has_momentum(groups) else None
-        self.widen = False  # set by a probe that was lost in rounding
-        self.last_rr, self.last_error = 0.0, 1.0
+
+    def fields(self) -> list[Entry]:
+        rings = zip(PAIRS, (self.window.p, self.window.v), strict=True)
+        flats = {key.format(i): row for key, ring in rings for i, row in enumerate(ring)}
+        flats |= {} if self.velocity is None else {VELOCITY: self.velocity}
+        views = {key: self.layout.views(flat) for key, flat in flats.items()}
+        return [
+            {key: like_parameter(views[key][i], param) for key in views}
+            for i, param in enumerate(self.layout.params)
+        ]
+
+    def fits(self, groups: Groups) -> bool:
+        enough = self.velocity is not None or not _has_momentum(groups)
+        return enough and self.window.capacity == groups[0]["m"]
+
+    def resume(self, whole: bool) -> None:
+        if not whole:
+            restart(self.window, self.n)
+            self.write()
 
     def will_probe(self) -> bool:
         return True
 
-    def numbers(self) -> dict[str, Any]:
-        return super().numbers() | dict.fromkeys(("widen", "last_rr", "last_error"), self)
+    def write(self) -> None:
+        self.n.pushed = self.window.pushed
+        self.n.store(self.numbers)
 
-    def fits(self, groups: Groups) -> bool:
-        return super().fits(groups) and (self.velocity is not None or not _has_momentum(groups))
+    @torch.compiler.disable
+    def step(self, step: Step) -> None:
+        assert step.closure is not None
+        try:
+            self.iterate(step, step.closure)
+            self.n.steps += 1
+        except NotFinite:
+            self.n.skipped, step.overflow = self.n.skipped + 1, True
+        self.n.gradients, step.skipped = self.n.gradients + step.calls, self.n.skipped
+        self.write()
 
-    def vectors(self) -> dict[str, Tensor]:
-        return super().vectors() | ({} if self.velocity is None else {"velocity": self.velocity})
-
-    def step(self, at: Evaluation, groups: Groups) -> None:
-        options, stats = groups[0], self.stats
-        r, p, v = self.normalized_pair(at) if options["normalize"] else self.pair(at)
+    def iterate(self, step: Step, closure: Evaluation) -> None:
+        options, n, g = step.options, self.n, step.gradient()
+        wide = n.wide or not int(n.steps) & (int(n.steps) - 1) and closure.rounds(self.layout)
+        r, p, v = (
+            self.normalized_pair(step, g) if options["normalize"] else self.pair(step, g, wide)
+        )
         raw, new = Pair(p, v), Pair(*self.window.orthogonalize(p, v))
-        rr, gg, pv, y, lengths = self.measure(at, r, raw, new)
+        rr, gg, pv, y, lengths = self.measure(step, g, r, raw, new)
+        repeats = n.repeats
+        if not repeats and raw.vv > SUSPECT**2 * rr:
+            repeats = closure.repeats(self.layout, step.read)
+        if options["normalize"] and raw.vv < torch.finfo(v.dtype).eps * rr:
+            raw.vv = new.vv = 0.0  # the normalised gradient changed by rounding alone
 
         period = options["restart_every"]
-        due = bool(period) and stats.steps % period == 0
+        due = bool(period) and n.steps % period == 0
         spoilt = new.error * torch.finfo(v.dtype).eps ** 0.5 > MOST_ERROR
         if afresh := due or spoilt or not new.vv:
             new, y, lengths = raw, {}, {}
@@ -78,40 +117,41 @@ class PaperRule(Rule):
             for slot, coefficient in y.items():
                 d.add_(self.window.p[slot], alpha=clip * coefficient)
             reach = abs(weight) * new.pp**0.5 + sum(abs(y[i]) * lengths[i] for i in y)
-        if clip * reach * max(group["lr"] for group in groups) > self.layout.largest:
+        if clip * reach * step.lr() > self.layout.largest:
             raise NotFinite
         if self.velocity is not None:
-            d += self.scaled(self.velocity, groups, "momentum")
-        length = self.search(at, at.hold(d), groups) if options["line_search"] else 1.0
+            d += step.scaled(self.velocity, "momentum")
+        length = self.search(step, g, step.hold(d)) if options["line_search"] else 1.0
 
         if afresh or fall_back or not length:
-            restart(self.window, stats)
+            restart(self.window, n)
         if length and not fall_back:
             self.window.push(new.p, new.v, new.vv**0.5)
         d = d if length == 1 else d.mul_(length)
         if self.velocity is not None:
             self.velocity.copy_(d)
-        if rr and not raw.vv:
-            self.widen, stats.lost_probes = True, stats.lost_probes + 1
-        self.last_rr, self.last_error = rr, new.error
-        stats.curvature = pv / raw.pp if raw.vv and raw.pp else stats.curvature
-        stats.residual_check, stats.step_size = check, options["lr"] * size * length
-        self.move(at, d, groups)
+        lost = bool(rr) and not raw.vv
+        n.wide, n.lost_probes, n.repeats = wide or lost, n.lost_probes + lost, repeats
+        n.last_rr, n.last_error = rr, new.error
+        n.curvature = pv / raw.pp if raw.vv and raw.pp else n.curvature
+        n.residual_check, n.step_size = check, float(options["lr"]) * size * length
+        step.decay()
+        step.move(d)
 
     def measure(
-        self, at: Evaluation, r: Tensor, raw: Pair, new: Pair
+        self, step: Step, g: Tensor, r: Tensor, raw: Pair, new: Pair
     ) -> tuple[float, float, float, dict[int, float], dict[int, float]]:
         """Fill in both pairs, and return r·r, g·g, p·v, and y and ‖p‖ of the pairs that stay."""
         window, count = self.window, len(self.window)
-        products = [(r, r), (at.g, at.g), (raw.p, raw.v), (window.v[window.slot - 1], raw.v)]
+        products = [(r, r), (g, g), (raw.p, raw.v), (window.v[window.slot - 1], raw.v)]
         products += [both for x in (raw, new) for both in ((x.p, x.p), (x.v, x.v), (x.v, r))]
-        rr, gg, pv, beta, raw.pp, raw.vv, raw.vr, new.pp, new.vv, new.vr, *stored = at.read(
-            *(a.dot(b) for a, b in products),
+        rr, gg, pv, beta, raw.pp, raw.vv, raw.vr, new.pp, new.vv, new.vr, *stored = step.read(
+            *(dot(a, b) for a, b in products),
             window.project_locally(r),
             torch.linalg.vector_norm(window.p[:count], dim=1).square(),
         )
         if count and new.vv:
-            new.error = math.sqrt((raw.vv + (beta * self.last_error) ** 2) / new.vv)
+            new.error = math.sqrt((raw.vv + (beta * self.n.last_error) ** 2) / new.vv)
         staying = [i for i in range(count) if i != window.slot]
         lengths = {i: stored[count + i] ** 0.5 for i in staying}
         return rr, gg, pv, {i: stored[i] for i in staying}, lengths
@@ -119,35 +159,36 @@ class PaperRule(Rule):
     def clipped_by_the_closure(self, rr: float, pair: Pair) -> bool:
         """Whether ‖F‖ is the same here, at the probe and at the last step: no step can lower it."""
         across = abs(pair.vv - 2 * pair.vr) < SAME_AT_PROBE * math.sqrt(pair.vv * rr)
-        return across and abs(rr - self.last_rr) < SAME_AS_LAST * rr
+        return across and abs(rr - self.n.last_rr) < SAME_AS_LAST * rr
 
-    def pair(self, at: Evaluation) -> tuple[Tensor, Tensor, Tensor]:
+    def pair(self, step: Step, g: Tensor, wide: bool) -> tuple[Tensor, Tensor, Tensor]:
         """r = −F(x), a short p along it, and v = Jp."""
-        layout, g = self.layout, at.g
+        layout = self.layout
         x = layout.gather(layout.params)
-        sums = [x.dot(x), g.dot(g), *_short_mantissas(g)]
+        sums = [dot(x, x), dot(g, g), *_short_mantissas(g)]
         xx, gg, short, nonzero = layout.total(torch.stack(sums))
-        fine = WIDE_PROBE if self.widen else min(WIDE_PROBE, layout.rounding**0.5)
+        fine = WIDE_PROBE if wide else min(WIDE_PROBE, layout.rounding**0.5)
         length = (1 + xx.sqrt()) * torch.where(
             short > nonzero / 2, WIDE_PROBE, gg.new_full((), fine)
         )
-        return -g, *at.probe(g * (-length / gg.sqrt()))
+        return -g, *step.probe(g * (-length / gg.sqrt()))
 
-    def normalized_pair(self, at: Evaluation) -> tuple[Tensor, Tensor, Tensor]:
+    def normalized_pair(self, step: Step, g: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The same for the authors' F, whose pieces have unit norm along dimension 0."""
-        layout, f = self.layout, normalize(self.layout, at.g)
+        layout, f = self.layout, normalize(self.layout, g)
         x = layout.gather(layout.params)
-        xx, ff = layout.total(torch.stack([x.dot(x), f.dot(f)]))
-        p, u = at.probe(f * (-AUTHORS_EPSILON * (ff / torch.where(xx > 0, xx, 1)).sqrt()))
-        return -f, p, normalize(layout, at.g + u).sub_(f)
+        xx, ff = layout.total(torch.stack([dot(x, x), dot(f, f)]))
+        p, u = step.probe(f * (-AUTHORS_EPSILON * (ff / torch.where(xx > 0, xx, 1)).sqrt()))
+        return -f, p, normalize(layout, g + u).sub_(f)
 
-    def search(self, at: Evaluation, d: Tensor, groups: Groups) -> float:
+    def search(self, step: Step, g: Tensor, d: Tensor) -> float:
         """A multiple of d that lowers the loss, or 0. A direction that ascends is reversed."""
-        step, loss = self.scaled(d, groups, "lr"), at.loss_at(None)
-        (slope,) = at.read(at.g.dot(step))
+        assert step.closure is not None
+        d, loss = step.scaled(d, "lr"), step.closure.loss_at(self.layout, None)
+        (slope,) = step.read(dot(g, d))
         length = -1.0 if slope > 0 else 1.0
         for _ in range(BACKTRACKS if slope else 0):
-            if at.loss_at(step * length) <= loss + ARMIJO * length * slope:
+            if step.closure.loss_at(self.layout, d * length) <= loss + ARMIJO * length * slope:
                 return length
             length /= 2
         return 0.0

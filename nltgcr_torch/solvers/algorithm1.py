@@ -2,55 +2,49 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from nltgcr_torch.solvers.krylov import Krylov, Operator, Stop
-from nltgcr_torch.solvers.progress import Progress, Settings, norm
-from nltgcr_torch.solvers.result import Result, Status
+from nltgcr_torch.solvers.progress import Progress, norm, norms
+from nltgcr_torch.solvers.result import Status
+from nltgcr_torch.solvers.settings import Settings
 
 PATIENCE = 200  # iterations over which a truncated window must lower the residual ...
 LEAST_FALL = 1e-5  # ... by this fraction, or it has stagnated
 RESTART_FALL = 0.9  # a restart from the true residual must bring it under this fraction
 
 
-def solve_linear(
-    A: Operator, b: Tensor, x: Tensor, settings: Settings, preconditioner: Operator | None
-) -> Result:
+def solve_one(
+    A: Operator,
+    b: Tensor,
+    progress: Progress,
+    tolerance: Tensor,
+    settings: Settings,
+    preconditioner: Operator | None,
+) -> None:
     """The recurrence's residual drifts, so each stop is checked, and restarted if it was early."""
-    shape, b = b.shape, b.reshape(-1)
-    r = b - A(x)
-    residual, evaluations = norm(r), 1
-    tolerance = settings.tolerance(norm(b), b.dtype)
-    progress = Progress(settings, lambda flat: flat.view(shape), x, residual)
-    progress.offer(x, residual, residual)
-    if not b.any() and x.any():  # no relative tolerance is within reach, but the answer is known
-        return solve_linear(A, b.view(shape), torch.zeros_like(x), settings, preconditioner)
-    krylov = Krylov(b, settings.m, preconditioner)
-    status = Status.MAX_ITER if math.isfinite(residual) else Status.NON_FINITE
-    while tolerance < residual < math.inf and not progress.exhausted:
-        start, first, status = residual, progress.iterations, Status.STAGNATION
+    x, r, target = progress.x[0], (b - progress.value)[0], tolerance.item()
+    krylov = Krylov(r, settings, preconditioner)
+    while progress.running():
+        residual = start = norm(r)
+        first, status = progress.iterations, Status.STAGNATION
         krylov.restart()
         try:
-            while residual > tolerance and not progress.exhausted:
+            while residual > target and not progress.exhausted:
                 p = krylov.direction(r)
-                evaluations += 1
                 krylov.add(p, A(p))
                 x, r = krylov.step(x, r, residual)
                 residual = norm(r)
                 progress.iterated(x, residual)
-                patient = krylov.full or progress.iterations - first <= PATIENCE
+                patient = settings.m is None or progress.iterations - first <= PATIENCE
                 if not patient and residual > (1 - LEAST_FALL) * progress.residuals[-PATIENCE]:
                     break
         except Stop as stop:
             status = stop.status
-        r = b - A(x)
-        residual, evaluations = norm(r), evaluations + 1
-        progress.offer(x, residual, residual)
-        if not math.isfinite(residual):
-            status = Status.NON_FINITE
-        elif progress.exhausted:
-            status = Status.MAX_ITER
-        if status is Status.NON_FINITE or residual > RESTART_FALL * start:
-            break
-    return progress.result(tolerance, status, evaluations)
+        value = A(x)[None]
+        r, true = (b - value)[0], norms(b - value)
+        progress.offer(x[None], value, true, true, true <= tolerance)
+        if status is Status.NON_FINITE or not math.isfinite(true):
+            progress.fail(Status.NON_FINITE)
+        elif true > RESTART_FALL * start and not progress.exhausted:
+            progress.fail(status)

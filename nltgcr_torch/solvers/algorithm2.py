@@ -1,6 +1,7 @@
 """The loop of Algorithm 2, with its nonlinear and linearised updates and their safeguards."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import torch
@@ -8,9 +9,13 @@ from torch import Tensor
 
 from nltgcr_torch.checks import require, require_fraction
 from nltgcr_torch.solvers.krylov import Krylov, Stop
-from nltgcr_torch.solvers.problem import Function, Point, Roots
-from nltgcr_torch.solvers.progress import Progress, Settings, norm
-from nltgcr_torch.solvers.result import Result, Status
+from nltgcr_torch.solvers.descent import ARMIJO, BACKTRACKS, FLAT
+from nltgcr_torch.solvers.differences import Jacobian
+from nltgcr_torch.solvers.goal import Goal
+from nltgcr_torch.solvers.problem import Point
+from nltgcr_torch.solvers.progress import norm
+from nltgcr_torch.solvers.result import Status
+from nltgcr_torch.solvers.settings import Settings
 
 AGREEMENT = 0.99  # cosine of the linear and true residuals above which the linear model is trusted
 CRAWL = 0.5  # a cycle that keeps more of the residual than this calls for a whole Newton step
@@ -19,11 +24,9 @@ NEWTON_ETA = 1e-3  # the residual check that ends a cycle of update="linear", un
 FIRST_ETA = 0.02  # that of the first adaptive cycle, whose Jacobian is the farthest from the last
 HOME_STRAIGHT = 100  # tolerances; closer than this, a restart costs more than it gains
 STALL = 0.99  # linearised updates that keep this much of the residual between looks have stalled
-SKEW = 0.1  # ‖J − Jᵀ‖ / ‖J‖ on the window, past which a wider one is worth its memory
-WIDEST = 32  # pairs to which such a window may grow
-ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
-BACKTRACKS = 30
-FLAT = 1000  # rounding errors of f, within which only its slope can tell whether it fell
+SKEW = 0.01  # the asymmetry of two pairs that is more than the error of their differences
+RECENT = 3  # residuals that an adaptive step is compared with, or it would crawl along a valley
+PATIENCE = 50  # cycles in which the residual must fall by a hundredth
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Strategy:
     line_search: bool
 
     def __post_init__(self) -> None:
-        updates = ("adaptive", "nonlinear", "linear")
+        updates = ("auto", "adaptive", "nonlinear", "linear")
         require(self.update in updates, "update", self.update, f"one of {updates}")
         require(
             isinstance(self.line_search, bool), "line_search", self.line_search, "True or False"
@@ -42,62 +45,80 @@ class Strategy:
             require_fraction("eta", self.eta)
 
 
+class Iterate:
+    """A single problem's point, with its norms on the host."""
+
+    def __init__(self, whole: Point) -> None:
+        self.whole, self.x, self.r = whole, whole.x[0], whole.r[0]
+        self.residual, self.merit = whole.residual.item(), whole.merit.item()
+
+
 @dataclass
 class Proposal:
     """A step from the current point."""
 
     d: Tensor
     r: Tensor  # the residual that the linear model predicts after it
-    landing: Point | None = None  # the true values there, if they are known already
+    landing: Iterate | None = None  # the true values there, if they are known already
 
 
 class Solve:
-    """One solve. Each cycle proposes a step with the Jacobian of one point, and then takes it."""
+    """One problem. Each cycle proposes a step with the Jacobian of one point, and takes it."""
 
-    def __init__(self, problem: Roots, settings: Settings, strategy: Strategy) -> None:
-        self.problem, self.strategy = problem, strategy
-        self.point = problem.at(problem.flat(problem.x0.detach()).clone())
-        self.tolerance = settings.tolerance(self.point.residual, self.point.x.dtype)
-        self.progress = Progress(settings, problem.shaped, self.point.x, self.point.residual)
-        self.krylov = Krylov(self.point.x, settings.m)
-        self.eps = self.krylov.eps
+    def __init__(
+        self, goal: Goal, start: Point, settings: Settings, strategy: Strategy, relative: bool
+    ) -> None:
+        self.goal, self.problem, self.progress = goal, goal.problem, goal.progress
+        self.strategy, self.relative = strategy, relative
+        self.point, self.tolerance = Iterate(start), goal.tolerance.item()
+        self.krylov = Krylov(self.point.x, settings)
+        self.krylov.skew, self.eps = SKEW, goal.eps
         self.length = 1.0  # the last step that the line search accepted
         self.bend = math.inf  # ‖true − linear residual‖ / ‖d‖², as last seen
         self.cycles = 0  # of linearised updates
+        relaxed = strategy.update == "adaptive" and not self.problem.minimizing
+        self.merits = deque([self.point.merit], RECENT if relaxed else 1)
 
-    def run(self) -> Result:
-        status = Status.MAX_ITER
+    def at(self, x: Tensor) -> Iterate:
+        return Iterate(self.problem.at(x[None]))
+
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.problem, self.point.whole, self.relative)
+
+    def run(self) -> None:
         try:
             self.iterate()
         except Stop as stop:
-            status = stop.status
-        return self.progress.result(self.tolerance, status, self.problem.evaluations)
+            self.progress.fail(stop.status)
 
     def iterate(self) -> None:
         update, linear = self.strategy.update, self.strategy.update == "linear"
-        while True:
+        mark, idle = self.point.merit, 0
+        while self.progress.running():
             point = self.point
-            if point.merit == math.inf:
-                raise Stop(Status.NON_FINITE)
-            if point.residual <= self.tolerance:
-                self.progress.best_merit = math.inf  # it wins even if f is a rounding error higher
-            self.progress.offer(point.x, point.residual, point.merit)
-            if point.residual <= self.tolerance or self.progress.exhausted:
-                return
             fresh = not len(self.krylov.window) or linear and self.cycles > 0
             proposal = self.linearised_updates() if linear else self.nonlinear_update()
             landing = self.search(proposal)
             self.point = landing or point
             self.progress.iterated(self.point.x, self.point.residual)
-            if landing is None:
-                if fresh and (linear or update == "nonlinear"):
-                    raise Stop(Status.STAGNATION)
+            if self.point.merit == math.inf:
+                raise Stop(Status.NON_FINITE)
+            if landing is not None:
+                self.goal.judge(landing.whole, point.whole)
+                self.merits.append(landing.merit)
+            elif fresh and (linear or update == "nonlinear"):
+                raise Stop(Status.STAGNATION)
+            else:
                 self.krylov.restart()
             if update == "adaptive":
                 crawling = self.point.residual > CRAWL * point.residual
                 linear = self.agrees(proposal, self.point) or crawling
+                fell = self.problem.minimizing or self.point.merit < STALL * mark
+                mark, idle = (self.point.merit, 0) if fell else (mark, idle + 1)
+                if idle > PATIENCE:
+                    raise Stop(Status.STAGNATION)
 
-    def agrees(self, step: Proposal, true: Point) -> bool:
+    def agrees(self, step: Proposal, true: Iterate) -> bool:
         """Whether the linear and the true residual point the same way."""
         length = norm(step.d)
         self.bend = norm(true.r - step.r) / length / length if length else math.inf
@@ -113,14 +134,14 @@ class Solve:
         """Algorithm 2 as printed: one new pair, from the Jacobian at the current point."""
         point, krylov, eta = self.point, self.krylov, self.strategy.eta
         p = krylov.direction(point.r)
-        v = self.problem.jacobian(point)(p)
+        v = self.jacobian()(p)
         if (downhill := self.without_curvature(p, v)) is not None:
             return downhill
         krylov.add(p, v, stale=True)
         d, r = krylov.step(torch.zeros_like(p), point.r, point.residual)
         if krylov.stalled and self.strategy.update == "nonlinear":
             p = krylov.direction(r)  # the step was void, so the Jacobian is still this point's
-            krylov.add(p, self.problem.jacobian(point)(p), stale=True)
+            krylov.add(p, self.jacobian()(p), stale=True)
             d, r = krylov.step(d, r, point.residual)
         if eta is not None and norm(r) > eta * point.residual:
             krylov.restart()
@@ -132,8 +153,8 @@ class Solve:
         adaptive, eta = self.strategy.update == "adaptive", self.strategy.eta
         if eta is None:  # later adaptive cycles go on for as long as the products are accurate
             eta = NEWTON_ETA if not adaptive else math.sqrt(self.eps) if self.cycles else FIRST_ETA
-        target = max(eta * point.residual, self.tolerance)
-        jacobian = self.problem.jacobian(point)
+        target = max(eta * point.residual, self.tolerance if point.residual > self.tolerance else 0)
+        jacobian = self.jacobian()
         step, residual, looked = (
             Proposal(torch.zeros_like(point.x), point.r),
             point.residual,
@@ -160,24 +181,15 @@ class Solve:
             if residual <= target:
                 break
             if count % CHECK_EVERY == 0:
-                if residual > STALL * looked and not self.widen(jacobian):
+                window = krylov.window
+                if residual > STALL * looked and krylov.growing and len(window) >= krylov.widest:
                     break
                 looked = residual
                 if adaptive and self.in_doubt(step, residual):
-                    step.landing = self.problem.at(point.x + step.d)
+                    step.landing = self.at(point.x + step.d)
                     if not self.agrees(step, step.landing):
                         break
         return step
-
-    def widen(self, jacobian: Function) -> bool:
-        """Answer a stall with a wider window if J is not symmetric; say whether to go on."""
-        window = self.krylov.window
-        p, v = window.p[window.slot - 1], window.v[window.slot - 1]  # v = Jp, and ‖v‖ = 1
-        if not self.problem.minimizing and abs(p.dot(jacobian(v)).item() - 1) > SKEW:
-            if window.capacity >= min(WIDEST, len(p)):
-                return False
-            window.widen(min(WIDEST, 4 * window.capacity))
-        return True
 
     def without_curvature(self, p: Tensor, v: Tensor) -> Proposal | None:
         """When minimising, a step downhill along p if f does not curve upwards along it."""
@@ -188,11 +200,11 @@ class Solve:
         reach = (1 + norm(self.point.x)) / self.point.residual
         return Proposal(r * (min(1 / bend, reach) if bend else reach), -r)
 
-    def search(self, proposal: Proposal) -> Point | None:
+    def search(self, proposal: Proposal) -> Iterate | None:
         """Backtrack from twice the last accepted length, at most 1, until the merit falls."""
         point, d, known = self.point, proposal.d, proposal.landing
         if not self.strategy.line_search:
-            return known or self.problem.at(point.x + d)
+            return known or self.at(point.x + d)
         if self.problem.minimizing:
             slope = -point.r.dot(d).item()
         else:
@@ -201,7 +213,7 @@ class Solve:
             d, slope, known = -d, -slope, None
         length = 1.0 if known else min(1.0, 2 * self.length)
         for _ in range(BACKTRACKS):
-            trial, known = known or self.problem.at(torch.add(point.x, d, alpha=length)), None
+            trial, known = known or self.at(torch.add(point.x, d, alpha=length)), None
             if self.accepts(trial, d, length * slope, slope):
                 self.length = length
                 return trial
@@ -211,9 +223,10 @@ class Solve:
         self.length = 1.0
         return None
 
-    def accepts(self, trial: Point, d: Tensor, predicted: float, slope: float) -> bool:
+    def accepts(self, trial: Iterate, d: Tensor, predicted: float, slope: float) -> bool:
         change = trial.merit - self.point.merit
-        if change < 0 and change <= ARMIJO * predicted:
+        gain = max(self.merits) - trial.merit
+        if gain > 0 and gain >= -ARMIJO * predicted and trial.merit != self.point.merit:
             return True
         level = self.problem.minimizing and change <= FLAT * self.eps * abs(self.point.merit)
         return level and trial.residual < self.point.residual and -trial.r.dot(d).item() < -slope

@@ -5,55 +5,56 @@ Autograd carries λ on to θ through one evaluation of R; no iteration is record
 """
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.solvers.algorithm1 import solve_linear
 from nltgcr_torch.solvers.krylov import Operator
-from nltgcr_torch.solvers.progress import DEFAULT_RTOL, Settings, norm
+from nltgcr_torch.solvers.progress import choose, norms
 from nltgcr_torch.solvers.result import Result
+from nltgcr_torch.solvers.settings import DEFAULT_RTOL, Settings
+from nltgcr_torch.solvers.system import solve_linear
+from nltgcr_torch.solvers.unknowns import Unknowns
 
-WIDE = 64  # the window of a second try, as Jᴴ may be harder for a short one than R was
 SLACK = 100  # times the tolerance: an adjoint residual up to this needs no warning
 
 
 def differentiable(
     result: Result,
-    residual: Callable[[Tensor], Tensor],
+    unknowns: Unknowns,
+    residual: Operator,
     settings: Settings,
     preconditioner: Operator | None = None,
 ) -> Result:
-    """`result` with an `x` that autograd can differentiate. `residual` returns a flat vector."""
-    x = result.x.detach().requires_grad_()
+    """`result` with an `x` that autograd can differentiate. `residual` works on flat vectors."""
+    x = unknowns.flat(result.x, "x").detach().requires_grad_()
     value = residual(x)
 
     def transposed(vector: Tensor) -> Tensor:
-        (image,) = torch.autograd.grad(value, x, vector, retain_graph=True)
-        return flat(image)
-
-    def flat(tensor: Tensor) -> Tensor:
-        real_pairs = tensor.is_complex() and not value.is_complex()
-        return (torch.view_as_real(tensor.resolve_conj()) if real_pairs else tensor).reshape(-1)
+        return torch.autograd.grad(value, x, vector.view_as(x), retain_graph=True)[0].view_as(
+            vector
+        )
 
     def adjoint(gradient: Tensor) -> Tensor:
-        b, usual = -flat(gradient), DEFAULT_RTOL[value.dtype.to_real()]
-        same = Settings(settings.m, settings.rtol or usual, 0.0, None, None)
+        b, usual = -gradient, DEFAULT_RTOL[value.dtype.to_real()]
+        same = replace(
+            settings, rtol=settings.rtol or usual, atol=0.0, max_iter=None, callback=None
+        )
         solved = solve_linear(transposed, b, torch.zeros_like(b), same, preconditioner)
-        if not solved.converged:
-            wide = replace(same, m=settings.m and max(settings.m, WIDE))
-            solved = solve_linear(transposed, b, solved.x, wide, None)
-        close = solved.residuals[-1] <= SLACK * max(usual, settings.rtol or 0) * norm(b)
-        if not (result.converged and close):
-            which, status = ("adjoint", solved.status) if result.converged else ("", result.status)
-            message = f"This gradient is inexact: the {which or 'forward'} solve failed. {status}"
+        if not solved.solved.all():  # Jᴴ may need a wider window than R did, and another M
+            solved = solve_linear(transposed, b, solved.x, replace(same, max_m=None), None)
+        close = solved.residual <= SLACK * max(usual, settings.rtol or 0) * norms(b)
+        if not (result.converged and close.all()):
+            which, failed = (
+                ("adjoint", solved.result(0, None)) if result.converged else ("forward", result)
+            )
+            message = f"This gradient is inexact: the {which} solve failed. {failed.status}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return solved.x if b.isfinite().all() else torch.full_like(b, torch.nan)
+        return choose(b.isfinite().all(1), solved.x, torch.full_like(b, torch.nan))
 
-    solution = _Solution.apply(value, result.x, adjoint)
+    solution = unknowns.shaped(_Solution.apply(value, x.detach(), adjoint))
     return replace(result, x=solution, evaluations=result.evaluations + 1)
 
 

@@ -1,25 +1,32 @@
-"""A user's F, H or f as a system F(x) = 0 over flat real vectors, with its Jacobian products."""
+"""A user's F, H or f as a batch of systems F(x) = 0 over flat real vectors."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require
 from nltgcr_torch.probes.exact import PlainMeanSquare
-from nltgcr_torch.solvers.progress import check_like, check_vector, norm
+from nltgcr_torch.solvers.progress import Progress, choose, norms
+from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
-Function = Callable[[Tensor], Tensor]
-Product = str | Callable[[Tensor, Tensor], Tensor]
+Function = Callable[[Tree], Tree]
+Product = str | Callable[[Tree, Tree], Tree]
 
 
 class Point(NamedTuple):
+    """Each field has a row, or a number, for each problem."""
+
     x: Tensor
-    r: Tensor  # −F(x)
-    residual: float  # ‖r‖
-    merit: float  # what the line search lowers: ‖r‖, or f when minimising
+    value: Tensor  # F(x)
+    r: Tensor  # −F(x), less what pushes against a bound
+    residual: Tensor  # ‖r‖
+    merit: Tensor  # what a search lowers: ‖r‖, or f when minimising; infinite for a NaN
+
+    def unless(self, mask: Tensor, other: "Point") -> "Point":
+        return Point(*(choose(mask, new, old) for old, new in zip(self, other, strict=True)))
 
 
 class Roots:
@@ -28,63 +35,65 @@ class Roots:
     name = "F"
     minimizing = False
 
-    def __init__(self, function: Function, x0: Tensor, jvp: Product) -> None:
+    def __init__(self, function: Function, x0: Tree, jvp: Product, batched: bool) -> None:
         require(callable(function), self.name, function, "a function of a tensor")
         known = callable(jvp) or jvp in ("finite-difference", "forward")
         require(known, "jvp", jvp, "'finite-difference', 'forward' or a function of (x, v)")
-        check_vector("x0", x0)
-        self.function, self.x0, self.jvp = function, x0, jvp
+        self.function, self.jvp = function, jvp
+        self.unknowns = Unknowns("x0", x0, batched, real=True)
+        self.start = self.unknowns.flat(x0, "x0").detach().clone()
         self.evaluations = 0
         self.tracked = False  # whether the function uses tensors that require gradients
 
-    def flat(self, tensor: Tensor) -> Tensor:
-        pairs = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-        return pairs.reshape(-1)
+    def call(self, x: Tensor) -> Tensor:
+        """The user's function, on flat vectors."""
+        return self.unknowns.flat(self.function(self.unknowns.shaped(x)), f"{self.name}(x)")
 
-    def shaped(self, flat: Tensor) -> Tensor:
-        values = torch.view_as_complex(flat.view(-1, 2)) if self.x0.is_complex() else flat
-        return values.view(self.x0.shape)
+    def system(self, x: Tensor, called: Tensor) -> Tensor:
+        """F(x) from `call(x)`. As it is linear, it serves for their derivatives too."""
+        return called
 
-    def system(self, x: Tensor) -> Tensor:
-        value = self.function(x)
-        check_like(f"{self.name}(x)", value, "x0", self.x0)
-        return value
-
-    def own_product(self, x: Tensor, v: Tensor) -> Tensor:
-        value = self.jvp(x, v)  # type: ignore[operator]
-        check_like("jvp(x, v)", value, "x0", self.x0)
-        return value
-
-    def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
-        """F(x), and f(x) if there is one."""
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """F(x), and f(x) if there is one. x may be a single problem's vector."""
         self.evaluations += 1
-        value = self.system(self.shaped(x))
-        self.tracked = self.tracked or value.requires_grad
-        return self.flat(value.detach()), None
+        called = self.call(x)
+        self.tracked = self.tracked or called.requires_grad
+        return self.system(x, called.detach().view_as(x)), None
 
     def at(self, x: Tensor) -> Point:
-        value, objective = self.evaluate(x)
-        residual = norm(value)
-        merit = residual if objective is None else objective
-        return Point(x, -value, residual, merit if math.isfinite(merit + residual) else math.inf)
+        return self.point(x, *self.evaluate(x))
 
-    def jacobian(self, point: Point) -> Function:
-        """v ↦ J(x)v"""
-        length = math.sqrt(torch.finfo(point.x.dtype).eps) * (1 + norm(point.x))
+    def point(self, x: Tensor, value: Tensor, objective: Tensor | None) -> Point:
+        r = self.descent(x, value)
+        residual = norms(r)
+        merit = objective if self.minimizing and objective is not None else residual
+        finite = (merit + residual).isfinite()
+        return Point(x, value.clone(), r, residual, torch.where(finite, merit, math.inf))
 
-        def difference(v: Tensor) -> Tensor:
-            epsilon = length / norm(v)
-            value, _ = self.evaluate(torch.add(point.x, v, alpha=epsilon))
-            return (value + point.r).div_(epsilon)
+    def descent(self, x: Tensor, value: Tensor) -> Tensor:
+        return -value
 
-        def exact(v: Tensor) -> Tensor:
-            self.evaluations += 1
-            x, v = self.shaped(point.x), self.shaped(v)
-            if callable(self.jvp):
-                return self.flat(self.own_product(x, v).detach())
-            return self.flat(torch.func.jvp(self.system, (x,), (v,))[1].detach())
+    def exact_product(self, x: Tensor, v: Tensor) -> Tensor | None:
+        """Jv; or None if forward mode gave zeros, as it does for a function that drops tangents."""
+        self.evaluations += 1
+        if callable(self.jvp):
+            shaped = self.unknowns.shaped
+            called = self.unknowns.flat(self.jvp(shaped(x), shaped(v)), "jvp(x, v)")
+            return self.system(v, called.detach().view_as(v))
+        try:
+            called = torch.func.jvp(self.call, (x,), (v,))[1]
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"jvp='forward' cannot differentiate {self.name}; jvp='finite-difference' works "
+                f"with any function. The cause: {error}"
+            ) from error
+        return self.system(v, called.detach().view_as(v)) if called.any() else None
 
-        return difference if self.jvp == "finite-difference" else exact
+    def fun(self, progress: Progress) -> Tree:
+        """What the user's function returned at the result."""
+        return self.unknowns.shaped(self.system(progress.x, progress.value))
 
 
 class FixedPoints(Roots):
@@ -92,32 +101,61 @@ class FixedPoints(Roots):
 
     name = "H"
 
-    def system(self, x: Tensor) -> Tensor:
-        return x - super().system(x)
-
-    def own_product(self, x: Tensor, v: Tensor) -> Tensor:
-        return v - super().own_product(x, v)
+    def system(self, x: Tensor, called: Tensor) -> Tensor:
+        return x - called
 
 
 class Minima(Roots):
-    """∇f(x) = 0, reached by descending on f."""
+    """∇f(x) = 0, reached by descending on f, within bounds if there are any."""
 
     name = "f"
     minimizing = True
 
-    def system(self, x: Tensor) -> Tensor:
-        with PlainMeanSquare():
-            return torch.func.grad(lambda z: self.function(z).sum())(x)
+    def __init__(self, f: Function, x0: Tree, jvp: Product, batched: bool, bounds: Any) -> None:
+        super().__init__(f, x0, jvp, batched)
+        self.bounds: tuple[Tensor, Tensor] | None = None
+        if bounds is not None:
+            pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+            require(pair, "bounds", bounds, "a pair (lower, upper)")
+            real = not any(leaf.is_complex() for leaf in self.unknowns.leaves)
+            require(real, "bounds", bounds, "real unknowns with them")
+            lower = self.unknowns.spread(bounds[0], "lower", -math.inf)
+            upper = self.unknowns.spread(bounds[1], "upper", math.inf)
+            require(bool((lower <= upper).all()), "bounds", bounds, "lower ≤ upper throughout")
+            self.bounds, self.start = (lower, upper), self.start.clamp(lower, upper)
 
-    def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
+    def objective(self, x: Tensor) -> Tensor:
+        value, count = self.function(self.unknowns.shaped(x)), self.unknowns.count
+        if not isinstance(value, Tensor) or value.numel() != count or not value.requires_grad:
+            raise ValueError(
+                f"f(x) returned {value!r}. Return one real number"
+                f"{' for each problem' if self.unknowns.batched else ''}, as a tensor that "
+                "autograd can differentiate with respect to x."
+            )
+        return value.reshape(count)
+
+    def call(self, x: Tensor) -> Tensor:
+        with PlainMeanSquare():
+            return torch.func.grad(lambda z: self.objective(z).sum())(x)
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         self.evaluations += 1
         with torch.enable_grad():
-            leaf = self.shaped(x).detach().requires_grad_()
-            value = self.function(leaf)
-            if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
-                raise ValueError(
-                    f"f(x) returned {value!r}. Return one real number, as a tensor that autograd "
-                    "can differentiate with respect to x."
-                )
-            (gradient,) = torch.autograd.grad(value, leaf)
-        return self.flat(gradient), value.item()
+            value = self.objective(leaf := x.detach().requires_grad_())
+            return torch.autograd.grad(value.sum(), leaf)[0], value.detach().to(x.dtype)
+
+    def at(self, x: Tensor) -> Point:
+        return super().at(x if self.bounds is None else x.clamp(*self.bounds))
+
+    def blocked(self, x: Tensor, d: Tensor) -> Tensor | None:
+        """Where a step along d would leave the bounds at once."""
+        if self.bounds is None:
+            return None
+        return (x <= self.bounds[0]) & (d < 0) | (x >= self.bounds[1]) & (d > 0)
+
+    def descent(self, x: Tensor, value: Tensor) -> Tensor:
+        blocked = self.blocked(x, -value)
+        return -value if blocked is None else (-value).masked_fill(blocked, 0)
+
+    def fun(self, progress: Progress) -> Tree:
+        return progress.merit if self.unknowns.batched else progress.merit[0]

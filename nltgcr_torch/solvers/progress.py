@@ -1,83 +1,53 @@
-"""The keywords that all solvers share, and the record of a solve."""
+"""The record of a solve, and the one place that declares success."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require, require_count, require_number
 from nltgcr_torch.solvers.result import Result, Status
+from nltgcr_torch.solvers.settings import Settings
+from nltgcr_torch.solvers.unknowns import Tree
 
-DEFAULT_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
+STATUSES = list(Status)
 
 
 def norm(vector: Tensor) -> float:
     """The 2-norm, also where the squares underflow or overflow: a false zero would be a success."""
     value = math.sqrt(torch.vdot(vector, vector).item().real)
-    if not 1e-12 < value < math.inf and len(vector):
-        largest = vector.abs().max().item()
-        if 0 < largest < math.inf:
-            return largest * torch.linalg.vector_norm(vector / largest).item()
-    return value
+    return value if 1e-12 < value < math.inf or not len(vector) else norms(vector).item()
 
 
-def check_vector(name: str, value: object) -> None:
-    if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} is a {type(value).__name__}. Pass a tensor: torch.as_tensor({name})."
-        )
-    if value.dtype.to_real() not in DEFAULT_RTOL or value.layout != torch.strided:
-        raise TypeError(
-            f"{name} has dtype {value.dtype} and layout {value.layout}. Convert it to a dense "
-            "tensor of float32, float64, complex64 or complex128."
-        )
+def norms(rows: Tensor) -> Tensor:
+    """The same for each row, without a read from the device."""
+    if not rows.shape[-1]:
+        return rows.abs().sum(-1)
+    largest = rows.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
+    return torch.linalg.vector_norm(rows / largest, dim=-1) * largest.squeeze(-1)
 
 
-def check_like(name: str, value: object, other_name: str, other: Tensor) -> None:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"{name} is a {type(value).__name__}. Make it a tensor like {other_name}.")
-    if value.shape != other.shape or value.dtype != other.dtype or value.device != other.device:
-        found, wanted = (f"{tuple(t.shape)}, {t.dtype} on {t.device}" for t in (value, other))
-        raise ValueError(f"{name} is {found}, but {other_name} is {wanted}. Make them the same.")
-
-
-@dataclass(frozen=True)
-class Settings:
-    m: int | None
-    rtol: float | None
-    atol: float
-    max_iter: int | None
-    callback: Callable[[Tensor], object] | None
-
-    def __post_init__(self) -> None:
-        valid = self.m is None or isinstance(self.m, Integral) and self.m >= 1
-        require(valid and self.m is not True, "m", self.m, "a whole number from 1, or None for all")
-        require_number("atol", self.atol)
-        if self.rtol is not None:
-            require_number("rtol", self.rtol)
-        if self.max_iter is not None:
-            require_count("max_iter", self.max_iter, least=0)
-        valid = self.callback is None or callable(self.callback)
-        require(valid, "callback", self.callback, "a function of the iterate")
-
-    def tolerance(self, reference: float, dtype: torch.dtype) -> float:
-        rtol = DEFAULT_RTOL[dtype.to_real()] if self.rtol is None else self.rtol
-        return max(rtol * reference, self.atol)
+def choose(mask: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """For each problem of a batch, its row of one or the other."""
+    return torch.where(mask.view(-1, *[1] * (first.ndim - 1)), first, second)
 
 
 class Progress:
-    """Counts iterations, and keeps the best iterate whose true residual is known."""
+    """For each problem: the best iterate whose true residual is known, and why it stopped.
+
+    Several iterations may take turns on one of these.
+    """
 
     def __init__(
-        self, settings: Settings, shaped: Callable[[Tensor], Tensor], x: Tensor, residual: float
+        self, settings: Settings, shaped: Callable[[Tensor], Tree], x: Tensor, residual: Tensor
     ) -> None:
         self.callback, self.shaped = settings.callback, shaped
-        self.max_iter = max(2000, 10 * len(x)) if settings.max_iter is None else settings.max_iter
-        self.residuals = [residual]
-        self.best, self.best_residual, self.best_merit = x, residual, math.inf
+        self.max_iter = settings.iterations(x.shape[1])
+        self.residuals: list[float] = [residual.max().item()]
+        self.x, self.value, self.residual = x, torch.full_like(x, math.nan), residual
+        self.merit = torch.full_like(residual, math.inf)
+        self.solved = torch.zeros_like(residual, dtype=torch.bool)
+        self.failures = torch.full_like(residual, -1, dtype=torch.long)  # indices of STATUSES
 
     @property
     def iterations(self) -> int:
@@ -87,20 +57,42 @@ class Progress:
     def exhausted(self) -> bool:
         return self.iterations >= self.max_iter
 
+    @property
+    def active(self) -> Tensor:
+        return ~self.solved & (self.failures < 0)
+
+    def running(self) -> bool:
+        return not self.exhausted and bool(self.active.any())
+
     def iterated(self, x: Tensor, residual: float) -> None:
         self.residuals.append(residual)
         if self.callback is not None:
-            self.callback(self.shaped(x).clone())
+            self.callback(self.shaped(x.clone()))
 
-    def offer(self, x: Tensor, residual: float, merit: float) -> None:
-        if merit <= self.best_merit and math.isfinite(residual) and x.isfinite().all():
-            self.best, self.best_residual, self.best_merit = x, residual, merit
+    def offer(
+        self, x: Tensor, value: Tensor, residual: Tensor, merit: Tensor, meets: Tensor
+    ) -> None:
+        """True values at x. One that `meets` the goal wins even if its merit is a little higher."""
+        sound = (residual + merit + (0 * x).sum(1)).isfinite() & self.active
+        better = sound & (meets | (merit <= self.merit))
+        self.x, self.value = choose(better, x, self.x), choose(better, value, self.value)
+        self.residual = torch.where(better, residual, self.residual)
+        self.merit = torch.where(better, merit, self.merit)
+        self.solved = self.solved | sound & meets
 
-    def result(self, tolerance: float, failure: Status, evaluations: int) -> Result:
-        """The one place that declares success, and only on a true residual."""
-        met = self.best_residual <= tolerance < math.inf and self.best_merit < math.inf
-        residuals = [*self.residuals[:-1], self.best_residual]
-        status = Status.CONVERGED if met else failure
-        return Result(
-            self.shaped(self.best).clone(), status, self.iterations, evaluations, residuals
-        )
+    def fail(self, status: Status, problems: Tensor | None = None) -> None:
+        stopping = self.active if problems is None else self.active & problems
+        self.failures = self.failures.masked_fill(stopping, STATUSES.index(status))
+
+    def reopen(self) -> None:
+        """Give another iteration a try at the problems that failed from a finite start."""
+        self.failures = self.failures.masked_fill(self.merit.isfinite(), -1)
+
+    def result(self, evaluations: int, fun: Tree) -> Result:
+        self.fail(Status.MAX_ITER)
+        codes = self.failures.masked_fill(self.solved, STATUSES.index(Status.CONVERGED))
+        statuses = tuple(STATUSES[code] for code in codes.tolist())
+        status = next((s for s in statuses if s is not Status.CONVERGED), Status.CONVERGED)
+        residuals = [*self.residuals[:-1], self.residual.max().item()]
+        x = self.shaped(self.x.clone())
+        return Result(x, status, self.iterations, evaluations, residuals, fun, statuses)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
-
-from torch import Tensor
+from typing import Any
 
 
 class Status(Enum):
@@ -25,10 +24,10 @@ class Status(Enum):
 
 _MESSAGES = {
     Status.CONVERGED: "The true residual meets the tolerance.",
-    Status.MAX_ITER: "The iteration limit was reached. Raise max_iter or m, or precondition.",
+    Status.MAX_ITER: "The iteration limit was reached. Raise max_iter or max_m, or precondition.",
     Status.STAGNATION: (
-        "The residual stopped falling. Raise m if the problem is not symmetric, use float64 or a "
-        "looser tolerance if rounding is the limit, or try another x0; there may be no solution."
+        "The residual stopped falling. Raise max_m if the problem is not symmetric, use float64 or "
+        "a looser tolerance if rounding is the limit, or try another x0; there may be no solution."
     ),
     Status.BREAKDOWN: (
         "No new direction changes the residual: the matrix or Jacobian is singular here. "
@@ -43,19 +42,24 @@ class Result:
     """The outcome of a solve.
 
     Attributes:
-        x: the solution or, on failure, the best finite iterate.
-        status: why the solver stopped.
+        x: the solution or, on failure, the best finite iterate. It is built like x0.
+        status: why the solver stopped; for a batch, the first failure if there is one.
         iterations: directions that were added to the window.
         evaluations: calls of A, F, H or f, and Jacobian products.
         residuals: the residual's norm at the start and after each iteration. The first and the
-            last are true norms, the last that of `x`; others may come from the recurrence.
+            last are true norms, the last that of `x`; others may come from the recurrence. For a
+            batch, each is the largest of any problem.
+        fun: A(x), F(x), H(x) or f(x), without a graph.
+        statuses: that of each problem of a batch.
     """
 
-    x: Tensor
+    x: Any
     status: Status
     iterations: int
     evaluations: int
     residuals: list[float]
+    fun: Any = None
+    statuses: tuple[Status, ...] = ()
 
     @property
     def converged(self) -> bool:
