@@ -1,6 +1,8 @@
-"""The command line: `python -m benchmarks list | run | report`."""
+"""The command line: `python -m benchmarks list | train | run | report`."""
 
 import argparse
+import math
+import re
 import sys
 from pathlib import Path
 
@@ -12,21 +14,37 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="name the experiments")
 
+    train = commands.add_parser("train", help="train one network, or resume it")
+    train.add_argument("name", help="an experiment, or the path of a TOML file")
+    train.add_argument(
+        "--optimizer", type=_names, action="extend", help="one or several; default: nltgcr"
+    )
+    train.add_argument("--lr", type=_rates, help="one for all that need a rate, or one for each")
+    train.add_argument("--epochs", type=_count, help="default: as long as the experiment's runs")
+    train.add_argument("--batch-size", type=_count, help="default: the experiment's")
+    train.add_argument("--seed", type=int, default=1, help="of the first weights and the batches")
+    train.add_argument("--m", type=_count, help="the window, for the optimizers that have one")
+    train.add_argument("--case", help="if the experiment has several; default: its first")
+
     run = commands.add_parser("run", help="run an experiment, or resume it")
     run.add_argument("name", help="an experiment, or the path of a TOML file")
-    run.add_argument("--device", choices=("auto", "cpu", "cuda", "mps"), default="auto")
-    run.add_argument("--data-dir", type=Path, help="read data from here, and never download")
     run.add_argument("--optimizers", type=_names, help="comma-separated, or 'all'")
     run.add_argument("--cases", type=_names, help="comma-separated, if the experiment has several")
     run.add_argument("--seeds", type=_count, help="how many fresh seeds")
-    run.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
     run.add_argument("--redo", action="store_true", help="replace these optimizers' finished runs")
-    run.add_argument("--csv", type=Path, help="lstm only: your own series")
-    run.add_argument("--column", help="the heading of its column")
+    for command in (train, run):
+        devices = "auto, cpu, cuda, cuda:N or mps"
+        command.add_argument("--device", type=_device, default="auto", help=devices)
+        command.add_argument("--data-dir", type=Path, help="read data from here; never download")
+        command.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
+        command.add_argument("--csv", type=Path, help="lstm only: your own series")
+        command.add_argument("--column", help="the heading of its column")
 
-    report = commands.add_parser("report", help="write one page of tables and plots")
-    report.add_argument("--page", type=Path, help="default: results.md in the results' folder")
-    for command in (run, report):
+    report = commands.add_parser("report", help="write pages of tables and plots")
+    report.add_argument(
+        "--page", type=Path, help="the index; default: results.md in the results' folder"
+    )
+    for command in (train, run, report):
         command.add_argument("--out", type=Path, default=Path("results"), help="results' folder")
         command.add_argument("--budget", choices=config.BUDGETS, default="cpu")
     return top
@@ -42,12 +60,32 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _rates(text: str) -> list[float]:
+    try:
+        rates = [float(part) for part in text.split(",")]
+    except ValueError:
+        rates = [math.nan]
+    if not all(0 < rate < math.inf for rate in rates):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, or a list of them")
+    return rates
+
+
+def _device(text: str) -> str:
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, cpu, cuda, cuda:N or mps")
+    return text
+
+
 def main(argv: list[str] | None = None) -> int:
     args = parser().parse_args(argv)
     try:
         if args.command == "list":
             for name in config.names():
-                print(f"{name:18}{config.load(name, 'cpu').about}")
+                print(f"{name:24}{config.load(name, 'cpu').about}")
+        elif args.command == "train":
+            from benchmarks.train import train
+
+            train(args)
         elif args.command == "run":
             from benchmarks.runner import run
 
@@ -63,7 +101,7 @@ def main(argv: list[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted. Finished runs are saved; the same command resumes.", file=sys.stderr)
+        print("Interrupted. The work so far is saved; the same command resumes.", file=sys.stderr)
         return 130
     return 0
 

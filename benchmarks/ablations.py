@@ -1,7 +1,52 @@
+"""The default with one part taken out. These reach into the package, and are no part of its API."""
+
+import math
+from contextlib import ExitStack
+from typing import Any
+from unittest import mock
+
+from torch import Tensor
+
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
+from nltgcr_torch.state.fields import DefaultNumbers
 
-NoWindow = NoProbe = NoPreconditioner = None
+FIXED_GAIN = 1e-2  # the rate that tuning most often picks for Adam on this suite
 
 
-def with_rule(r):
-    return NLTGCR
+class Scalar(Diagonal):
+    """One RMS for all coordinates."""
+
+    def apply(self, r: Tensor, scaling: Scaling) -> tuple[Tensor, Tensor]:
+        u = r / (scaling.rms(self.square, r).square().mean().sqrt() + scaling.floor)
+        return u, r.dot(u)
+
+
+def fix_gain(n: DefaultNumbers, *_: Tensor) -> None:
+    n.gain = 0 * n.gain + FIXED_GAIN
+
+
+def instead(kind: type[Diagonal]) -> dict[str, Any]:
+    return {"default.PRECONDITIONERS": {"low-rank": kind}}
+
+
+# What to replace in nltgcr_torch.rules, by the kind of task that can show it.
+MINIBATCH: dict[str, dict[str, Any]] = {
+    "no preconditioner": instead(Scalar),
+    "γ fixed at 0.01": {"gain.steer": fix_gain},
+}
+FULL_BATCH: dict[str, dict[str, Any]] = {
+    "no window": {"minibatch.ALIKE": math.inf},
+}
+PARTS = MINIBATCH | FULL_BATCH
+
+
+def ablated(part: str) -> type[NLTGCR]:
+    class Ablated(NLTGCR):
+        def step(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+            with ExitStack() as patches:
+                for name, value in PARTS[part].items():
+                    patches.enter_context(mock.patch(f"nltgcr_torch.rules.{name}", value))
+                return super().step(*args, **kwargs)
+
+    return Ablated

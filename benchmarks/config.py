@@ -77,6 +77,20 @@ def load(name: str, budget: str) -> Experiment:
         raise BenchmarkError(f"{path}: {error}. docs/benchmarks.md lists the keys.") from error
 
 
+def labelled_cases(experiments: list[str]) -> dict[str, Case]:
+    """The cases that the summaries count, at the cpu budget, by the names that tables give them."""
+    return {
+        label(name, case.name): case
+        for name in experiments
+        for case in load(name, "cpu").cases
+        if case.group != "sweep"
+    }
+
+
+def label(experiment: str, case: str) -> str:
+    return experiment if case == "main" else f"{experiment} {case}"
+
+
 def _at_budget(table: dict[str, Any], budget: str) -> dict[str, Any]:
     return _merge({k: v for k, v in table.items() if k not in BUDGETS}, table.get(budget, {}))
 

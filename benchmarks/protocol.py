@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,6 +52,45 @@ def builder(task: str) -> Callable[..., Task]:
     return importlib.import_module(module).build
 
 
+def build_task(case: Case, data: DataSource, device: torch.device) -> Task:
+    build = builder(case.task)
+    try:
+        inspect.signature(build).bind(data, device, **case.options)
+    except TypeError as error:
+        raise BenchmarkError(f"options = {case.options}: {error}. Mend them.") from error
+    return build(data, device, **case.options)
+
+
+def takes_batches(case: Case) -> bool:
+    return "batch_size" in inspect.signature(builder(case.task)).parameters
+
+
+class Plan:
+    """Says what is about to run and, after each run, about how long the rest will take."""
+
+    def __init__(
+        self, shares: list[tuple[Case, dict[str, list[str]]]], folder: Path, device: torch.device
+    ) -> None:
+        self.left, self.spent, self.seconds = 0, 0, 0.0
+        for case, variants in (share for share in shares if share[1]):
+            tuned = [name for name in variants if method(name).centre is not None]
+            fresh = (len(variants) + len(variants.keys() & case.paper_rates)) * case.seeds
+            fresh += sum(map(len, variants.values())) * min(case.sweep_seeds, case.seeds)
+            self.left += fresh * case.gradients + case.grid * sum(map(case.tuning_budget, tuned))
+            print(
+                f"{case.name}: {', '.join(variants)} on {device}, {case.gradients:,} gradients a "
+                f"run. First {case.grid * len(tuned)} or more runs to tune rates, then {fresh} on "
+                f"fresh seeds. Each is saved in {folder / case.name}; the same command resumes."
+            )
+
+    def done(self, gradients: int, seconds: float | None) -> str:
+        """Count a run, which took no `seconds` if it was stored."""
+        self.left = max(0, self.left - gradients)
+        if seconds is not None:
+            self.spent, self.seconds = self.spent + gradients, self.seconds + seconds
+        return f"about {tqdm.format_interval(self.left * self.seconds / max(1, self.spent))} left"
+
+
 @dataclass
 class Comparison:
     """Runs the optimizers of one case, each into its own result file."""
@@ -59,17 +99,13 @@ class Comparison:
     folder: Path
     data: DataSource
     device: torch.device
+    plan: Plan
     bf16: bool = False
     redo: bool = False
 
     @cached_property
     def task(self) -> Task:
-        build = builder(self.case.task)
-        try:
-            inspect.signature(build).bind(self.data, self.device, **self.case.options)
-        except TypeError as error:
-            raise BenchmarkError(f"options = {self.case.options}: {error}. Mend them.") from error
-        return build(self.data, self.device, **self.case.options)
+        return build_task(self.case, self.data, self.device)
 
     def open(self, name: str) -> results.Result:
         setup: dict[str, Any] = {"optimizer": name, "task": self.case.task, "data": self.task.data}
@@ -118,9 +154,11 @@ class Comparison:
     def train(self, result: results.Result, lr: float, seed: int, budget: int) -> Run:
         for run in result["runs"]:
             if (run["lr"], run["seed"], run["budget"]) == (lr, seed, budget):
+                self.plan.done(budget, None)
                 return run
         name = result["setup"]["optimizer"]
         label = f"{self.case.name} {name} lr={lr:g} seed={seed}"
+        started = time.perf_counter()
         training = Training(self.task, method(name), lr, seed, self.device, self.bf16)
         run = training.run(
             budget, math.ceil(self.case.points * budget / self.case.gradients), label
@@ -129,5 +167,6 @@ class Comparison:
             run["test"] = training.test()
         result["runs"].append(run | {"environment": results.environment(self.device)})
         results.write(self.path(name), result)
-        tqdm.write(f"{label}: {run['status']}, best validation loss {best_loss(run):.4g}")
+        left = self.plan.done(budget, time.perf_counter() - started)
+        tqdm.write(f"{label}: {run['status']}, best validation loss {best_loss(run):.4g}; {left}")
         return run

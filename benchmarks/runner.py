@@ -13,8 +13,9 @@ import torch.distributed as dist
 from benchmarks import BenchmarkError, config
 from benchmarks.config import Case, Experiment
 from benchmarks.data.source import DataSource
+from benchmarks.data.table import read_column
 from benchmarks.methods import base_name, method
-from benchmarks.protocol import Comparison
+from benchmarks.protocol import Comparison, Plan
 from benchmarks.report.page import show
 from benchmarks.study import run_study
 
@@ -31,22 +32,18 @@ def run(args: Namespace) -> None:
         for flag in (flag for flag in flags if getattr(args, flag)):
             raise BenchmarkError(f"{experiment.name} takes no --{flag}. Edit a copy of its config.")
         if rank == 0:
+            print(f"{experiment.about}. Each row is saved in {folder} as it is measured.")
             run_study(experiment, folder, DataSource(args.data_dir), device, args.redo)
             show(experiment, [folder])
         return
 
     cases = choose_cases(experiment, args)
     jobs = [(case, name) for case in cases for name in choose_optimizers(case, args.optimizers)]
-    for case in cases:
-        variants = {
-            name: [
-                v for v in case.sweep if base_name(v) == base_name(name) and name in case.optimizers
-            ]
-            for owner, name in jobs[rank::ranks]
-            if owner is case
-        }
+    shares = [(case, share(case, jobs[rank::ranks])) for case in cases]
+    plan = Plan(shares, folder, device)
+    for case, variants in shares:
         data = DataSource(args.data_dir)
-        Comparison(case, folder / case.name, data, device, args.bf16, args.redo).run(variants)
+        Comparison(case, folder / case.name, data, device, plan, args.bf16, args.redo).run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()
@@ -55,15 +52,26 @@ def run(args: Namespace) -> None:
         show(experiment, [folder / case.name for case in cases])
 
 
+def share(case: Case, jobs: list[tuple[Case, str]]) -> dict[str, list[str]]:
+    """This case's optimizers among the jobs, each with the variants that run at its rate."""
+    return {
+        name: [v for v in case.sweep if base_name(v) == base_name(name) and name in case.optimizers]
+        for owner, name in jobs
+        if owner is case
+    }
+
+
 def choose_device(name: str) -> torch.device:
-    present = {"cuda": torch.cuda.is_available(), "mps": torch.mps.is_available(), "cpu": True}
-    if name == "auto":
-        name = next(kind for kind in present if present[kind])
-    if not present[name]:
-        raise BenchmarkError(f"--device {name}: torch finds no such device. Use --device cpu.")
-    if name == "cuda":
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-    return torch.device(name)
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.mps.is_available()), "cpu": 1}
+    kind, _, index = name.partition(":")
+    if kind == "auto":
+        kind = next(kind for kind in counts if counts[kind])
+    if int(index or 0) >= counts[kind]:
+        found = f"{counts[kind] or 'no'} such device"
+        raise BenchmarkError(f"--device {name}: torch finds {found}. Use --device cpu.")
+    if kind == "cuda":
+        torch.cuda.set_device(int(index or int(os.environ.get("LOCAL_RANK", 0)) % counts[kind]))
+    return torch.device(kind)
 
 
 def choose_cases(experiment: Experiment, args: Namespace) -> list[Case]:
@@ -82,6 +90,10 @@ def own_series(case: Case, path: Path, column: str | None) -> Case:
     """The case is named after the file's content, so an edited file never meets old results."""
     if case.task != "lstm":
         raise BenchmarkError(f"--csv {path}: only lstm takes a series. Leave it out.")
+    name, values = read_column(path, column)
+    print(
+        f"Read {len(values)} values from column {name!r} of {path}: {values[0]:g} … {values[-1]:g}"
+    )
     digest = hashlib.sha256(path.read_bytes() + (column or "").encode()).hexdigest()[:8]
     options = {"csv": str(path.resolve()), "column": column}
     return replace(case, name=f"{path.stem}-{digest}", options=options, group="sweep")

@@ -21,6 +21,7 @@ from benchmarks.training import clock
 
 Columns = dict[str, Any]  # "curve", if present, holds a plot: its x values, then its y values
 
+IN_FLOAT64 = ("bilinear", "bratu", "classic", "linear")  # which MPS does not have
 TIMING_SECONDS = 1.0  # a quick call is repeated for this long, as one timing is too noisy
 
 
@@ -34,6 +35,8 @@ class Row:
 def run_study(
     experiment: Experiment, folder: Path, data: DataSource, device: torch.device, redo: bool
 ) -> None:
+    if device.type == "mps" and experiment.study in IN_FLOAT64:
+        device = torch.device("cpu")
     try:
         module = importlib.import_module(f"benchmarks.studies.{experiment.study}")
         rows = module.rows(data, device, **experiment.options)

@@ -71,7 +71,7 @@ class NLTGCR(Optimizer):
         lr: float | Tensor = 1.0,
         *,
         m: int = 1,
-        momentum: float = 0.9,
+        momentum: float = 0.8,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         jvp: str = FINITE_DIFFERENCE,

@@ -34,6 +34,12 @@ def make(request):
     return MAKERS[request.param]
 
 
+@pytest.fixture(params=[True, False], ids=["plain", "closure"])
+def plain(request):
+    """Both ways to call the default's `step`."""
+    return request.param
+
+
 @pytest.fixture
 def accelerator():
     """Builds Accelerators, and afterwards clears the state that they share."""

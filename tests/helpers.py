@@ -6,7 +6,9 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.state.fields import COUNTERS, DefaultNumbers
 
+FAILURES = list(vars(DefaultNumbers())).index("failures") - len(COUNTERS)
 MAKERS = {"default": NLTGCR, "paper": partial(NLTGCR.paper, lr=0.5)}
 
 
@@ -43,14 +45,20 @@ def closure_of(optimizer, loss):
     return closure
 
 
-def train(model, optimizer, data, loss=mse):
-    steps = (optimizer.step(closure_of(optimizer, partial(loss, model, b))) for b in data)
-    return [value.item() for value in steps]
+def train(model, optimizer, data, loss=mse, plain=False):
+    """With a closure, or in a `plain` loop."""
+    losses = []
+    for batch in data:
+        closure = closure_of(optimizer, partial(loss, model, batch))
+        losses.append((closure() if plain else optimizer.step(closure)).item())
+        if plain:
+            optimizer.step()
+    return losses
 
 
-def trained(make, data, model=None, loss=mse, **options):
+def trained(make, data, model=None, loss=mse, plain=False, **options):
     model = network(data[0][0].dtype) if model is None else model
-    train(model, make(model.parameters(), **options), data, loss)
+    train(model, make(model.parameters(), **options), data, loss, plain)
     return model
 
 
@@ -67,10 +75,12 @@ def close(first, second, tolerance=1e-6):
 
 
 def snapshot(model, optimizer):
-    """All that a failed step must leave alone; it may count its gradients and itself."""
+    """All that a failed step must leave alone; it may count its gradients and its failures."""
     state = copy.deepcopy(optimizer.state_dict()["state"])
     for entry in state.values():
-        entry.pop("gradients", None), entry.pop("skipped", None)
+        del entry["gradients"], entry["skipped"]
+        if optimizer.defaults["method"] == "default":
+            entry["numbers"][FAILURES] = 0
     return [p.detach().clone() for p in model.parameters()], state
 
 

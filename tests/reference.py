@@ -1,6 +1,16 @@
-"""Algorithm 2 written out line by line, with lists and a dense Jacobian."""
+"""Slow and obvious versions: Algorithm 2 with a dense Jacobian, and the default's step."""
+
+import math
+import statistics
 
 import torch
+
+from nltgcr_torch.rules.default import START
+from nltgcr_torch.rules.gain import DRIFT, PULL, RATE, RECENT
+from nltgcr_torch.rules.minibatch import AVERAGING, FLOOR, MEMORY, SPIKE, WARM_UP
+from nltgcr_torch.rules.preconditioners.frame import MATRIX_FLOOR, random_basis
+from nltgcr_torch.rules.prior import FRESH
+from nltgcr_torch.vectors import Layout
 
 
 def algorithm2(F, x, m, steps):
@@ -34,3 +44,53 @@ def krylov_minimiser(A, b, k):
 def spd(n, condition=100.0, dtype=torch.float64):
     basis = torch.linalg.qr(torch.randn(n, n, dtype=dtype)).Q
     return basis * torch.linspace(1, condition, n, dtype=torch.float64).to(dtype) @ basis.mH
+
+
+def minibatch_steps(model, data, loss, momentum=0.8):
+    """The default on minibatches, as docs/default.md has it, with each frame formed in full."""
+    params, states = list(model.parameters()), []
+    matrices = [p.detach() for p in params if p.ndim > 1]
+    rms = math.exp(statistics.mean(math.log(m.std(correction=0)) for m in matrices))
+    prior = FRESH * rms
+    gain = START * prior
+    energy = level = drift = span = 0.0
+    for p in params:
+        bases = [random_basis(n, Layout([p], True)).T for n in p.shape] if p.ndim > 1 else []
+        states.append({"bases": bases, "sums": [0, 0], "square": 0, "lead": 0, "path": 0})
+    for t, batch in enumerate(data, 1):
+        gs, us = torch.autograd.grad(loss(model, batch), params), []
+        gg, share = sum(g.square().sum() for g in gs), (1 - MEMORY) / (1 - MEMORY**t)
+        energy += share * (gg - energy)
+        floor = FLOOR * (energy / sum(g.numel() for g in gs)).sqrt()
+        for g, s in zip(gs, states, strict=True):
+            if g.ndim == 1:
+                s["square"] += share * (g * g - s["square"])
+                us.append(g / (s["square"].sqrt() + floor))
+                continue
+            left, right = (torch.cat([B.T, torch.eye(len(B)) - B @ B.T]) for B in s["bases"])
+            c = left @ g @ right.T
+            s["square"] += share * (c * c - s["square"])
+            edges = s["square"].sum() - s["square"][-g.shape[0] :, -g.shape[1] :].sum()
+            own = MATRIX_FLOOR * (edges / g.numel()).sqrt()
+            us.append(left.T @ (c / (s["square"].sqrt() + floor + own)) @ right)
+            for i, G in enumerate((g, g.T)):
+                B = s["bases"][i]
+                S = s["sums"][i] = s["sums"][i] + share * (G @ G.T @ B - s["sums"][i])
+                if t in (1, 2, 3, 4, 8) or t % 20 == 0:
+                    Q, R = torch.linalg.qr(S / S.abs().max() + 1e-4 * B)
+                    s["bases"][i] = Q = Q * R.diag().sign()
+                    s["sums"][i] = S @ B.T @ Q
+        level += max(RECENT, 1 / t) * (
+            sum((g * u).sum() for g, u in zip(gs, us, strict=True)) - level
+        )
+        along = sum((g * s["path"]).sum() for g, s in zip(gs, states, strict=True))
+        error = max(-1, min(1, along / level - PULL * math.log(gain / prior)))
+        gain *= math.exp(RATE * error)
+        drift += RECENT * (error - drift)
+        span = 1 + span * (1 - RECENT if drift > DRIFT else 1)
+        length = gain * min(1, t / WARM_UP) * min(1, SPIKE * (energy / gg).sqrt())
+        paid = (AVERAGING + 1) / (AVERAGING + span)
+        for p, u, s in zip(params, us, states, strict=True):
+            s["path"], lead = MEMORY * s["path"] + u, s["lead"] - length * u
+            p.data += momentum * paid * lead - (1 - momentum) * length * u
+            s["lead"] = (1 - paid) * lead

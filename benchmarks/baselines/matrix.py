@@ -1,6 +1,7 @@
 """Packaged optimizers with a matrix preconditioner."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,15 @@ class Muon(torch.optim.Optimizer):
         for weight, matrix in self.pairs:
             weight.detach().copy_(matrix.view(weight.shape))
         return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"muon": self.muon.state_dict(), "adam": self.adam.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.muon.load_state_dict(state_dict["muon"])
+        self.adam.load_state_dict(state_dict["adam"])
+        for weight, matrix in self.pairs:
+            matrix.copy_(weight.detach().flatten(1))
 
 
 def soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:

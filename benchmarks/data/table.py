@@ -1,7 +1,6 @@
 """Reads one column of numbers from a CSV file, as people and spreadsheets save it."""
 
 import csv
-import io
 import math
 import re
 import unicodedata
@@ -9,88 +8,73 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks import BenchmarkError
+from benchmarks.data.spreadsheet import MISSING, SPACED, Row, counts, decode, rows_of
 
-Row = tuple[int, list[str]]  # line number and cells
-
-DELIMITERS = "\t;|,"
-GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}\b)")
+UNIT = re.compile(r"[$€£¥₹%]")
 NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 SUMMARY = re.compile(r"(grand |sub)?totals?\b|sum(me)?\b|gesamt|average\b|mean\b", re.IGNORECASE)
+TIME = re.compile(
+    r"t|id|index|no\.?|date|datum|time(stamp)?|year|jahr|quarter|month|monat|week|day|period|step",
+    re.IGNORECASE,
+)
 
 
 def read_series(path: Path, column: str | None = None) -> list[float]:
-    """The numbers under the heading `column`, or in the only column that is not the first.
+    return read_column(path, column)[1]
+
+
+def read_column(path: Path, column: str | None = None) -> tuple[str, list[float]]:
+    """The name and the numbers of `column`, or of the only column that does not count the time.
 
     Titles, blank rows and footers are skipped. Anything that would need a guess is an error.
     """
     try:
-        rows = _rows(_decode(path.read_bytes()))
-        return _numbers(_cells(rows, column))
+        rows, delimiter = rows_of(decode(path.read_bytes()))
+        name, cells = _cells(rows, column)
+        if not delimiter:
+            _check_no_gap([line for line, _ in cells])
+        return name, _numbers(cells, delimiter)
     except (OSError, ValueError, csv.Error) as error:
         raise BenchmarkError(f"{path}: {error}") from error
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook. Save it as CSV.")
-    if raw.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        encoding = "utf-32"
-    elif raw.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encoding = "utf-16"
-    elif raw.count(0) > len(raw) // 4:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"  # digits are the same in every legacy code page
-    text = unicodedata.normalize("NFKC", raw.decode(encoding, errors="replace"))
-    return re.sub("[\ufeff\u200b\x1a]", "", text).replace("−", "-")
-
-
-def _rows(text: str) -> list[Row]:
-    """The rows that are not blank, split at the first delimiter that most of them have."""
-    for delimiter in DELIMITERS:
-        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        rows = [(line, cells) for line, cells in rows if any(cells) and cells[0][:1] != "#"]
-        if sum(len(cells) > 1 for _, cells in rows) > len(rows) / 2:
-            break
-    return rows
+def _bare(cell: str) -> str:
+    """Without a currency or percent sign, or spaces between thousands."""
+    cell = re.sub(rf"^([+-]?){UNIT.pattern} ?| ?{UNIT.pattern}$", r"\1", cell, count=1)
+    return re.sub("[ '’]", "", cell) if SPACED.fullmatch(cell) else cell
 
 
 def _is_numeric(cell: str) -> bool:
-    return NUMERIC.fullmatch(GROUPING.sub("", cell)) is not None
+    return NUMERIC.fullmatch(_bare(cell)) is not None
 
 
-def _cells(rows: list[Row], column: str | None) -> list[tuple[int, str]]:
-    counts = Counter(i for _, cells in rows for i, cell in enumerate(cells) if _is_numeric(cell))
-    columns = sorted(i for i, count in counts.items() if count > max(counts.values()) / 2)
+def _cell(cells: list[str], index: int) -> str:
+    return cells[index] if index < len(cells) else ""
+
+
+def _form(label: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", label))
+
+
+def _check_no_gap(lines: list[int]) -> None:
+    """A spreadsheet saves an empty cell of a lone column as an empty line."""
+    gaps = [a + 1 for a, b in zip(lines, lines[1:], strict=False) if b > a + 1]
+    if 0 < len(gaps) < len(lines) - 1:
+        raise ValueError(f"line {gaps[0]} is empty, and may be a missing value. Fill or remove it.")
+
+
+def _cells(rows: list[Row], column: str | None) -> tuple[str, list[tuple[int, str]]]:
+    found = Counter(i for _, cells in rows for i, cell in enumerate(cells) if _is_numeric(cell))
+    columns = sorted(i for i, count in found.items() if count > max(found.values()) / 2)
     if not columns:
-        raise ValueError("no column of plain numbers. Give one, without units or currency signs.")
-    width = 1 + max(columns)
-
-    def cell(cells: list[str], index: int) -> str:
-        return cells[index] if index < len(cells) else ""
-
-    full = [k for k, (_, c) in enumerate(rows) if all(_is_numeric(cell(c, i)) for i in columns)]
-    full = [k for k in full if not SUMMARY.match(rows[k][1][0])]
-    if not full:
-        raise ValueError(
-            "no row has a number in every numeric column. Keep one series in the file."
-        )
-    full = _without_captions(rows, full)
-    first, last = full[0], full[-1]
-    # A neighbouring row whose label has the form of the others (a date) is data with a bad value.
-    forms = {re.sub(r"\d+", "0", rows[k][1][0]) for k in full}
-    while first > 0 and re.sub(r"\d+", "0", rows[first - 1][1][0]) in forms - {""}:
-        first -= 1
-    while last + 1 < len(rows) and re.sub(r"\d+", "0", rows[last + 1][1][0]) in forms - {""}:
-        last += 1
-    header = rows[first - 1][1] if first else []
+        raise ValueError("no column of plain numbers. Give one, without units.")
+    first, last = _extent(rows, columns)
+    header, width = rows[first - 1][1] if first else [], 1 + max(columns)
     if len(header) == 1 and width > 1 and columns[0] == 0:
         raise ValueError(
             f"line {rows[first][0]} has {width} numbers under the one heading {header[0]!r}. "
             "Name each column or, if the commas are decimal commas, change them to points."
         )
-    index = _choose(columns, header, column)
     body = [(line, cells) for line, cells in rows[first : last + 1] if cells != header]
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     for line, cells in body:
@@ -98,12 +82,43 @@ def _cells(rows: list[Row], column: str | None) -> list[tuple[int, str]]:
             raise ValueError(f"line {line} has too many cells: {cells}. Quote numbers with commas.")
         if SUMMARY.match(cells[0]):
             raise ValueError(f"line {line} is a {cells[0]!r} row among the data. Remove it.")
-    return [(line, cell(cells, index)) for line, cells in body]
+    index = _choose(columns, header, [cells for _, cells in body], column)
+    name = _cell(header, index) or f"number {index + 1}"
+    return name, [(line, _cell(cells, index)) for line, cells in body]
+
+
+def _extent(rows: list[Row], columns: list[int]) -> tuple[int, int]:
+    """The first and the last row of data, with or without their values."""
+    full = [k for k, (_, c) in enumerate(rows) if all(_is_numeric(_cell(c, i)) for i in columns)]
+    full = [k for k in full if not SUMMARY.match(rows[k][1][0])]
+    if not full:
+        raise ValueError(
+            "no row has a number in every numeric column. Keep one series in the file."
+        )
+    if len(full) > 1 and not rows[full[0]][1][0] and rows[full[1]][1][0]:
+        full = full[1:]  # pandas heads an unnamed series with ",0"
+    full = _without_captions(rows, full)
+    labels = {re.sub(r"\d+", "0", rows[k][1][0]) for k in full} - {""}
+    forms = {_form(label) for label in labels}
+
+    def is_data(cells: list[str]) -> bool:
+        """Its label is like the others (a date), or its value is marked as missing."""
+        marks = [cells[i] for i in columns if i < len(cells) and MISSING.fullmatch(cells[i])]
+        marked = any(not re.fullmatch(r"[-–—.]{3,}|", mark) for mark in marks)  # not a rule
+        alike = re.sub(r"\d+", "0", cells[0]) in labels or bool(marks) and _form(cells[0]) in forms
+        return not SUMMARY.match(cells[0]) and (alike or marked or cells == [""])
+
+    first, last = full[0], full[-1]
+    while first > 0 and is_data(rows[first - 1][1]):
+        first -= 1
+    while last + 1 < len(rows) and is_data(rows[last + 1][1]):
+        last += 1
+    return first, last
 
 
 def _without_captions(rows: list[Row], full: list[int]) -> list[int]:
     """A title or footer may hold a number too ("Sales, 2020"); its label is like no other."""
-    forms = {k: re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", rows[k][1][0])) for k in full}
+    forms = {k: _form(rows[k][1][0]) for k in full}
     inner = {forms[k] for k in full[1:-1]}
     for edge, neighbour in ((0, 1), (-1, -2)) if len(inner) == 1 else ():
         line, cells = rows[full[edge]]
@@ -114,7 +129,9 @@ def _without_captions(rows: list[Row], full: list[int]) -> list[int]:
     return full
 
 
-def _choose(columns: list[int], header: list[str], column: str | None) -> int:
+def _choose(
+    columns: list[int], header: list[str], body: list[list[str]], column: str | None
+) -> int:
     named = {header[i]: i for i in columns if i < len(header)}
     if column is not None:
         wanted = unicodedata.normalize("NFKC", column).strip().casefold()
@@ -122,21 +139,44 @@ def _choose(columns: list[int], header: list[str], column: str | None) -> int:
             if name.casefold() == wanted:
                 return index
         raise ValueError(f"no numeric column is named {column!r}. Choose from {list(named)}.")
-    candidates = [i for i in columns if i > 0] or columns  # the first column counts the time
+    values = {i: [_cell(cells, i) for cells in body] for i in range(max(map(len, body)))}
+    unnamed = [i for i in columns if not TIME.fullmatch(_cell(header, i))]
+    candidates = [i for i in unnamed if not _is_time(values[i], i)]
+    others = [i for i in values if i not in columns and re.search(r"\d", "".join(values[i]))]
+    if not candidates and (not unnamed and len(values) > 1 or others and others[-1] > columns[-1]):
+        raise ValueError(
+            "its only column of plain numbers seems to count the time. Take units and notes out "
+            "of the series, or name that column with --column."
+        )
+    candidates = candidates or [i for i in unnamed if i > 0] or unnamed or columns
+    if len(candidates) > 1 and not header:
+        raise ValueError(
+            "several columns hold numbers, or the commas are decimal commas. Add a row of headings, "
+            "or change decimal commas to points."
+        )
     if len(candidates) > 1:
         raise ValueError(f"several columns hold numbers: {list(named)}. Choose one with --column.")
     return candidates[0]
 
 
-def _numbers(cells: list[tuple[int, str]]) -> list[float]:
-    """Read with a decimal point and with a decimal comma; the column must settle which."""
+def _is_time(cells: list[str], index: int) -> bool:
+    """It counts in equal steps or, in the first column, is a rising stamp such as 202001."""
+    stamps = index == 0 and all(re.fullmatch(r"[12]\d{3}[\d.]*", cell) for cell in cells)
+    return counts(cells) or stamps and len({*map(len, cells)}) == 1 and cells == sorted(cells)
+
+
+def _numbers(cells: list[tuple[int, str]], delimiter: str) -> list[float]:
+    """Read with a decimal point and with a decimal comma; the file must settle which."""
+    units = {unit: line for line, cell in cells for unit in UNIT.findall(cell)}
+    if len(units) > 1:
+        raise ValueError(f"line {max(units.values())} has another unit: {list(units)}. Use one.")
     readings, failures = [], []
     for point, group in (".,", ",."):
         whole = rf"[1-9]\d{{0,2}}(\{group}\d{{3}})+|\d*"
         form = re.compile(rf"[+-]?(?=.?\d)({whole})(\{point}\d*)?([eE][+-]?\d+)?")
         values = []
         for line, cell in cells:
-            plain = GROUPING.sub("", cell)
+            plain = _bare(cell)
             fits = form.fullmatch(plain)
             values.append(float(plain.replace(group, "").replace(point, ".")) if fits else math.nan)
             if not math.isfinite(values[-1]):
@@ -147,8 +187,9 @@ def _numbers(cells: list[tuple[int, str]]) -> list[float]:
     if not readings:
         line, cell = max(failures)
         raise ValueError(f"line {line} has {cell!r} where a number should be. Fill in or mend it.")
-    # Points with three decimals throughout are how programs write numbers; all else is ambiguous.
-    if readings[0] != readings[-1] and not all("." in cell for _, cell in cells):
+    # Where commas part the columns, a point is a decimal point.
+    settled = delimiter == "," and not any("," in cell for _, cell in cells)
+    if readings[0] != readings[-1] and not settled:
         line, cell = next(c for c, a, b in zip(cells, *readings, strict=True) if a != b)
         raise ValueError(
             f"{cell!r} on line {line} may have a decimal mark or a thousands separator. "

@@ -12,23 +12,19 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from benchmarks import results
-from benchmarks.protocol import TUNING_SEED
-from benchmarks.report.summary import Line, Summary
+from benchmarks.methods import STRONG_ADAM, base_name
+from benchmarks.report.summary import STRONG, Line, Summary
 
 COLOURS = {
     "nltgcr": "tab:red",
-    "adam": "tab:blue",
+    STRONG: "navy",
+    "adam": "tab:cyan",
     "sgd": "tab:gray",
     "nesterov": "tab:green",
     "paper": "tab:brown",
     "paper-normalized": "tab:orange",
-    "prodigy": "tab:olive",
-    "schedule-free": "tab:purple",
-    "lbfgs": "black",
-    "nonlinear-cg": "tab:pink",
-    "anderson": "tab:cyan",
-    "anderson:m=1": "tab:cyan",
 }
+OTHERS = colormaps["tab20b"](range(0, 20, 2))
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -49,88 +45,72 @@ def _loss_axis(axes: Any, label: str, low: float, high: float) -> None:
     axes.grid(alpha=0.3)
 
 
-def _top(lines: Sequence[Line]) -> float:
-    """Just above the first loss, unless that is so far off that it would flatten the curves."""
-    return 1.15 * min(lines[0].curve[0], 2 * max(line.curve[1] for line in lines))
-
-
-def _draw(axes: Any, lines: Sequence[Line], unit: str, colours: Sequence[Any]) -> None:
-    for line, colour in zip(lines, colours, strict=True):
-        x, ours = line.values(unit).mean(0), line.name == "nltgcr"
-        style = {"color": colour, "linewidth": 2.4 if ours else 1.2, "zorder": 3 if ours else 2}
-        axes.plot(x, line.curve, label=line.label, **style)
-        band = line.losses.min(0), line.losses.max(0)
-        axes.fill_between(x, *band, color=colour, alpha=0.1, linewidth=0)
-    if lines:
-        low = min(line.best for line in lines)
-        _loss_axis(axes, f"{lines[0].result['setup']['judged']} loss", low, _top(lines))
+def _draw(axes: Any, summary: Summary, labels: Sequence[str], unit: str) -> None:
+    lines: dict[str, Line] = {n: summary.line(n) for n in labels if summary.has(n)}
+    lines = {label: line for label, line in lines.items() if line.finished}
+    for index, (label, line) in enumerate(lines.items()):
+        x, ours = line.values(unit).mean(0), label == "nltgcr"
+        colour = COLOURS.get(label, OTHERS[index % len(OTHERS)])
+        style = {"color": colour, "linewidth": 2.4 if ours else 1.3, "zorder": 3 if ours else 2}
+        axes.plot(x, line.curve, label=f"{label}, {line.choice}", **style)
+        axes.fill_between(x, line.losses.min(0), line.losses.max(0), color=colour, alpha=0.1, lw=0)
+    if lines:  # the first points would flatten the rest
+        low = min(line.best for line in lines.values())
+        middle = sorted(line.curve[len(line.curve) // 4] for line in lines.values())
+        _loss_axis(axes, "validation loss", low, max(1.5 * low, 1.3 * middle[len(middle) // 2]))
     axes.set_xlabel(unit)
 
 
-def _rates(axes: Any, lines: Sequence[Line]) -> None:
-    """The final loss of each tuning run. An untuned method is a horizontal line."""
-    for line in lines:
-        judged, budget = (line.result["setup"][key] for key in ("judged", "gradients"))
-        runs = [run for run in line.result["runs"] if run["seed"] == TUNING_SEED]
-        runs.sort(key=lambda run: run["lr"])
-        if runs:
-            finals = np.array([run["curve"][judged][-1] for run in runs], float)
-            style = "o-" if runs[0]["budget"] == budget else "o:"
-            axes.plot([run["lr"] for run in runs], finals, style, color=COLOURS[line.name], ms=4)
-        else:
-            axes.axhline(line.final, color=COLOURS[line.name], linestyle="--")
-    axes.set(xscale="log", xlabel="learning rate (dotted: shorter runs)")
-    if lines:
-        low = min(axes.dataLim.ymin, *(line.final for line in lines))
-        _loss_axis(axes, "final loss", max(low, 1e-12), _top(lines))
-
-
 def plot_case(summary: Summary, path: Path) -> None:
-    lines = [x for x in summary.lines.values() if x.finished and x.choice != "paper's rate"]
-    main = [line for line in lines if line.name in COLOURS]
-    variants = [line for line in lines if line.name not in COLOURS]
-    figure = Figure((13, 7.5), layout="constrained")
-    figure.suptitle(f"{summary.name}: {summary.setup['data']}. Bands span the seeds.")
-    steps, gradients, seconds, rates, others, key = figure.subplots(2, 3).flat
-    for axes, unit in ((steps, "steps"), (gradients, "gradients"), (seconds, "seconds")):
-        _draw(axes, main, unit, [COLOURS[line.name] for line in main])
-    _rates(rates, main)
-    key.axis("off")
-    key.add_artist(key.legend(*steps.get_legend_handles_labels(), loc="upper left", fontsize=9))
-    others.set_visible(bool(variants))
-    if variants:
-        variants = [line for line in main if line.name == "nltgcr"] + variants
-        shades = colormaps["tab20"]([0, 2, 4, 8, 10, 12, 14, 16, 18, 1, 3, 5, 9, 11, 13])
-        colours = [COLOURS.get(x.name, shades[i % len(shades)]) for i, x in enumerate(variants, -1)]
-        _draw(others, variants, "gradients", colours)
-        key.legend(
-            *others.get_legend_handles_labels(), loc="upper right", title="variants", fontsize=9
-        )
+    figure = Figure((12, 4.6), layout="constrained")
+    figure.suptitle(
+        f"{summary.name} on {summary.setup['data']}: lower and further left is better. "
+        "Bands span the seeds."
+    )
+    strong = [STRONG] if summary.has(STRONG) else []
+    labels = strong + [
+        label
+        for label, line in summary.lines.items()
+        if line.choice != "paper's rate" and not (strong and base_name(label) in STRONG_ADAM)
+    ]
+    for axes, unit in zip(figure.subplots(1, 2), ("gradients", "seconds"), strict=True):
+        _draw(axes, summary, labels, unit)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     _save(figure, path)
 
 
-def plot_headline(summaries: Sequence[Summary], path: Path) -> None:
-    """Every task against gradients, for the optimizers that people compare."""
-    columns = min(6, len(summaries))
+def plot_tasks(summaries: Sequence[Summary], labels: Sequence[str], path: Path) -> None:
+    columns = min(5, len(summaries))
     rows = math.ceil(len(summaries) / columns)
-    figure = Figure((2.4 * columns, 2.2 * rows + 0.4), layout="constrained")
+    figure = Figure((2.8 * columns + 0.4, 2.3 * rows + 0.9), layout="constrained")
     handles: dict[object, Any] = {}
     for index, summary in enumerate(summaries, 1):
         axes = figure.add_subplot(rows, columns, index)
-        axes.set_title(summary.name + summary.remark, fontsize=10)
-        names = [name for name in ("nltgcr", "adam", "nesterov", "sgd") if summary.has(name)]
-        lines = [summary.lines[name] for name in names if summary.lines[name].finished]
-        _draw(axes, lines, "gradients", [COLOURS[line.name] for line in lines])
-        low = min(line.best for line in lines)
-        if summary.setup["judged"] != "train":  # the first points would flatten the rest
-            axes.set_ylim(0.97 * low, min(axes.get_ylim()[1], 3 * low))
-            axes.set_yscale("linear")
+        axes.set_title(summary.title, fontsize=10)
+        _draw(axes, summary, labels, "gradients")
         axes.set(ylabel=None, xlabel=None)
         handles |= {line.get_label(): line for line in axes.get_lines()}
-    labels = [f"{name}, {'untuned' if name == 'nltgcr' else 'tuned'}" for name in handles]
-    figure.legend(list(handles.values()), labels, loc="outside upper center", ncols=4)
-    figure.supxlabel("gradients, probes included")
-    figure.supylabel("validation loss (full batches: training loss)")
+    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=5)
+    figure.supxlabel("gradients")
+    figure.supylabel("validation loss")
+    _save(figure, path)
+
+
+def plot_training(curves: dict[str, dict[str, Any]], epoch: int, title: str, path: Path) -> None:
+    """The curves of `train`, one for each optimizer."""
+    panels = {"train": "training loss", "validation": "validation loss"}
+    if all("accuracy" in curve for curve in curves.values()):
+        panels["accuracy"] = "validation accuracy"
+    figure = Figure((4 * len(panels), 4), layout="constrained")
+    figure.suptitle(title)
+    for axes, (key, name) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for label, curve in curves.items():
+            values = np.array(curve[key][1:], float)
+            axes.plot(np.array(curve["steps"][1:]) / epoch, values, ".-", label=label)
+        axes.set(xlabel="epochs", ylabel=name, yscale="linear" if key == "accuracy" else "log")
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+    axes.legend()
     _save(figure, path)
 
 

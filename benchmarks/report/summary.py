@@ -1,18 +1,23 @@
-"""The result files of one case, reduced to one line for each optimizer and rate."""
+"""The result files of one case, reduced to one line for each optimizer and rate.
+
+Every table uses the one definition here. A line's *curve* is the geometric mean, over its seeds,
+of the validation loss. Its *best loss* is that curve's lowest point.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import results
-from benchmarks.methods import METHODS, base_name
+from benchmarks import config, results
+from benchmarks.methods import METHODS, STRONG_ADAM, base_name
 from benchmarks.protocol import TUNING_SEED
 from benchmarks.training import Run
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
+STRONG = "strong Adam"
 
 
 @dataclass
@@ -22,6 +27,8 @@ class Line:
     result: results.Result
     choice: str  # "tuned", "untuned" or "paper's rate"
     lr: float
+    column: str = "validation"
+    only: frozenset[int] | None = None  # seeds
 
     @property
     def name(self) -> str:
@@ -33,48 +40,45 @@ class Line:
 
     @cached_property
     def runs(self) -> list[Run]:
-        return [r for r in self.result["runs"] if r["lr"] == self.lr and r["seed"] != TUNING_SEED]
+        runs = [r for r in self.result["runs"] if r["lr"] == self.lr and r["seed"] != TUNING_SEED]
+        return [run for run in runs if self.only is None or run["seed"] in self.only]
 
     @cached_property
     def finished(self) -> list[Run]:
         return [run for run in self.runs if run["status"] == "finished"]
 
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        """Where the curve has its points. A line search can shift another seed's a little."""
+        return np.array(self.finished[0]["curve"]["gradients"] if self.finished else [0], float)
+
     def values(self, column: str) -> np.ndarray:
-        """Seeds × points. Runs are aligned by gradients, since a line search can skip a point."""
-        curves = [run["curve"] for run in self.finished]
-        points = max((len(curve["gradients"]) for curve in curves), default=1)
-        due = np.linspace(0, self.result["setup"]["gradients"], points) - 1e-6
+        """Seeds × points."""
+        curves = (run["curve"] for run in self.finished)
         rows = [
-            np.array(curve[column], float).take(
-                np.searchsorted(curve["gradients"], due), mode="clip"
-            )
-            for curve in curves
+            np.interp(self.gradients, c["gradients"], np.array(c[column], float)) for c in curves
         ]
-        return np.array(rows).reshape(-1, points)
+        return np.array(rows).reshape(-1, len(self.gradients))
 
     @cached_property
     def losses(self) -> np.ndarray:
-        return self.values(self.result["setup"]["judged"]).clip(SMALLEST_LOSS)
+        return self.values(self.column).clip(SMALLEST_LOSS)
 
     @cached_property
     def curve(self) -> np.ndarray:
-        """The judged loss, as a geometric mean over the seeds."""
         return np.exp(np.log(self.losses).mean(0)) if self.finished else np.array([math.inf])
 
     @property
     def best(self) -> float:
         return float(self.curve.min())
 
-    @property
-    def final(self) -> float:
-        return float(self.curve[-1])
-
-    def cost(self, target: float, unit: str) -> float:
-        """Steps, gradients or seconds until the curve meets `target`; infinite if it never does."""
+    def cost(self, target: float) -> float:
+        """Gradients until the curve meets `target`, interpolated; infinite if it never does."""
         met = np.flatnonzero(self.curve <= target)
-        if not len(met) or len(self.finished) < len(self.runs):
+        if not len(met) or len(self.finished) < len(self.runs) or not self.finished:
             return math.inf
-        return float(self.values(unit).mean(0)[met[0]])
+        pair = [met[0], max(0, met[0] - 1)]
+        return float(np.interp(math.log(target), np.log(self.curve[pair]), self.gradients[pair]))
 
     def test(self, metric: str) -> list[float]:
         values = (run["test"].get(metric) for run in self.finished)
@@ -85,29 +89,50 @@ class Summary:
     """One case. `lines` maps labels to lines, in the order of the list of methods."""
 
     def __init__(self, folder: Path) -> None:
-        self.experiment, self.case = folder.parents[1].name, folder.name
-        self.name = self.experiment + ("" if self.case == "main" else f" {self.case}")
+        self.experiment = folder.parents[1].name
+        self.name = config.label(self.experiment, folder.name)
         files = [results.read(path) for path in sorted(folder.glob("*.json"))]
         lines = [Line(f, choice, lr) for f in files for choice, lr in f.get("rates", {}).items()]
         order = {name: rank for rank, name in enumerate(METHODS)}
         lines.sort(key=lambda line: (order.get(base_name(line.name), len(order)), line.name))
-        self.lines = {line.label: line for line in lines}
-        self.setup = files[0]["setup"]
+        self.lines = {line.label: line for line in lines if line.runs}
+        self.setup = (lines[0].result if lines else files[0])["setup"]
+        self.full_batch = self.setup.get("full_batch", self.setup["judged"] == "train")
 
     @property
-    def remark(self) -> str:
-        """What a reader must know beside any figure of this case."""
-        if "JPEG copy" in self.setup["data"]:
-            return " (JPEG copy)"
-        return " (held out)" if self.setup["group"] == "held-out" else ""
+    def title(self) -> str:
+        """With what a reader must know beside any figure of this case."""
+        return self.name + (" (JPEG copy)" if "JPEG copy" in self.setup["data"] else "")
 
-    def ratio(self, label: str, unit: str = "gradients", baseline: str = "adam") -> float:
-        """The cost of reaching the baseline's best loss, over the baseline's own."""
-        reference = self.lines[baseline]
-        own = reference.cost(reference.best, unit)
-        return (
-            self.lines[label].cost(reference.best, unit) / own if 0 < own < math.inf else math.inf
-        )
+    def line(self, label: str) -> Line:
+        """Raises KeyError if there is none."""
+        if label != STRONG:
+            return self.lines[label]
+        rivals = [x for x in self.lines.values() if base_name(x.name) in STRONG_ADAM]
+        if {base_name(x.name) for x in rivals} != set(STRONG_ADAM):
+            raise KeyError(label)
+        return min(rivals, key=lambda x: x.best)
 
     def has(self, *labels: str) -> bool:
-        return all(label in self.lines for label in labels)
+        try:
+            return all(self.line(label) for label in labels)
+        except KeyError:
+            return False
+
+    def versus(
+        self, label: str, baseline: str = STRONG, column: str = "validation"
+    ) -> tuple[float, float]:
+        """The best loss, and the gradients to reach the baseline's, both over the baseline's own.
+
+        Only the seeds that both ran count.
+        """
+        pair = self.line(label), self.line(baseline)
+        seeds = frozenset.intersection(*(frozenset(r["seed"] for r in x.runs) for x in pair))
+        ours, theirs = (replace(line, only=seeds, column=column) for line in pair)
+        own = theirs.cost(theirs.best)
+        return ours.best / theirs.best, ours.cost(
+            theirs.best
+        ) / own if 0 < own < math.inf else math.inf
+
+    def ratio(self, label: str, baseline: str = "adam") -> float:
+        return self.versus(label, baseline)[1]

@@ -5,7 +5,8 @@ import statistics
 from collections.abc import Sequence
 
 from benchmarks import results
-from benchmarks.report.summary import Line, Summary
+from benchmarks.protocol import TUNING_SEED
+from benchmarks.report.summary import STRONG, Line, Summary
 
 MISS = 2.0  # what a task whose target was never reached counts as in a geometric mean
 COUNTED = ("suite", "extra", "held-out")
@@ -22,6 +23,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 def number(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if 1e3 <= value < 1e6 else f"{value:.3g}"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "not finite" if value is None else str(value)
 
 
@@ -35,24 +38,30 @@ def _spread(values: Sequence[float], form: str = ".3g") -> str:
     return f"{statistics.mean(values):{form}} ± {statistics.stdev(values):.2g}"
 
 
-def case_table(summary: Summary) -> str:
+def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = False) -> str:
+    """Seconds compare only between optimizers that took turns, as those of one `run` do."""
+    chosen = [label for label in labels or summary.lines if summary.has(label)]
     accuracy = any(line.test("accuracy") for line in summary.lines.values())
-    header = ["optimizer", "lr", f"best {summary.setup['judged']} loss"]
-    header += ["test accuracy, %" if accuracy else "test loss", "seconds"]
-    units = ["gradients", "seconds"] if summary.has("adam") else []
+    baseline = next((name for name in (STRONG, "adam") if summary.has(name)), None)
+    header = ["optimizer", "lr", "seeds", "best validation loss"]
+    header += [f"gradients to {baseline}'s"] * bool(baseline)
+    header += ["test accuracy, %" if accuracy else "test loss"] + ["seconds"] * seconds
 
-    def row(line: Line) -> list[object]:
+    def row(label: str, line: Line) -> list[object]:
         failed = len(line.runs) - len(line.finished)
-        note = f" ({failed} of {len(line.runs)} diverged)" if failed else ""
+        name = f"{label} ({line.name})" if label == STRONG else label
+        name += f" ({failed} of {len(line.runs)} diverged)" if failed else ""
+        rate = "untuned" if line.choice == "untuned" else f"{line.lr:g}"
+        cells: list[object] = [name, rate, len(line.runs), line.best if line.finished else ""]
+        if baseline:
+            cost = line.cost(summary.line(baseline).best)
+            cells.append(f"{cost:.0f}" if math.isfinite(cost) else "never")
         scores = [100 * value for value in line.test("accuracy")]
-        cells = [line.label + note, f"{line.lr:g}", _spread(line.losses.min(1).tolist())]
         cells.append(_spread(scores, ".2f") if accuracy else _spread(line.test("loss")))
-        cells.append(number(float(line.values("seconds")[:, -1].mean())) if line.finished else "")
-        costs = (line.cost(summary.lines["adam"].best, unit) for unit in units)
-        return [*cells, *(cost if math.isfinite(cost) else "never" for cost in costs)]
+        times = line.values("seconds")[:, -1]
+        return cells + [float(times.mean()) if len(times) else ""] * seconds
 
-    header += [f"{unit} to Adam's" for unit in units]
-    return table(header, [row(line) for line in summary.lines.values()])
+    return table(header, [row(label, summary.line(label)) for label in chosen])
 
 
 def study_table(result: results.Result) -> str:
@@ -69,39 +78,51 @@ def counted(summaries: Sequence[Summary], *labels: str) -> list[Summary]:
     return sorted(chosen, key=lambda s: COUNTED.index(s.setup["group"]))
 
 
-def headline(summaries: Sequence[Summary]) -> str:
-    chosen = counted(summaries, "nltgcr", "adam")
-    costs = [[s.ratio("nltgcr", unit) for s in chosen] for unit in ("gradients", "seconds")]
-    rows: list[list[object]] = [
-        [s.name + s.remark, s.lines["nltgcr"].best, s.lines["adam"].best, *map(ratio, pair)]
-        for s, *pair in zip(chosen, *costs, strict=True)
-    ]
-    rows += [["geometric mean", "", "", *(ratio(mean_ratio(c)) for c in costs)]] if rows else []
-    return table(["task", "NLTGCR's loss", "tuned Adam's", "gradients", "seconds"], rows)
+def set_aside(summary: Summary) -> bool:
+    return summary.setup["group"] == "held-out"
 
 
-def with_decay(summaries: Sequence[Summary]) -> str:
-    chosen = counted(summaries, "nltgcr-cosine", "adam-cosine")
-    finals = [(s.lines["nltgcr-cosine"].final, s.lines["adam-cosine"].final) for s in chosen]
-    rows: list[list[object]] = [
-        [s.name + s.remark, ours, adams, "yes" if ours <= adams else "no"]
-        for s, (ours, adams) in zip(chosen, finals, strict=True)
-    ]
-    rows.append(["all", "", "", f"{sum(a <= b for a, b in finals)} of {len(finals)}"])
-    return table(["task", "NLTGCR's final loss", "tuned Adam's", "no worse"], rows)
+def means(label: str, rows: Sequence[Sequence[float]]) -> list[str]:
+    """A row of each column's geometric mean. NaN stands for what was not measured."""
+    columns = ([x for x in column if not math.isnan(x)] for column in zip(*rows, strict=True))
+    return [f"**{label}**", *(ratio(mean_ratio(column)) if column else "" for column in columns)]
 
 
-def ratios(
-    summaries: Sequence[Summary], labels: Sequence[str], units: Sequence[str], baseline: str
-) -> str:
-    """Each optimizer's cost of reaching the baseline's best loss, on the tasks that have all."""
-    chosen = counted(summaries, baseline, *labels)
-    costs = [[[s.ratio(label, u, baseline) for s in chosen] for u in units] for label in labels]
-    rows = [
-        [s.name + s.remark, *(" / ".join(ratio(unit[i]) for unit in cost) for cost in costs)]
-        for i, s in enumerate(chosen)
-    ]
-    if chosen:
-        means = (" / ".join(ratio(mean_ratio(unit)) for unit in cost) for cost in costs)
-        rows.append(["geometric mean", *means])
-    return table(["task", *labels], rows)
+def ratios(header: Sequence[str], rows: dict[str, list[float]], aside: Sequence[str] = ()) -> str:
+    """Ratios by task, with their means; the tasks set aside come last, and have one of their own."""
+    body, parts = [], {"tuning tasks": [name for name in rows if name not in aside]}
+    parts["tasks set aside"] = [name for name in rows if name in aside]
+    for title, names in parts.items():
+        body += [[n, *("" if math.isnan(x) else ratio(x) for x in rows[n])] for n in names]
+        if all(parts.values()):
+            body.append(means(f"mean of the {title}", [rows[name] for name in names]))
+    return table(["task", *header], [*body, means("geometric mean", list(rows.values()))])
+
+
+def classic_summary(study: dict[str, results.Result]) -> str:
+    """For each kind of problem and each half: who solved how many, at what relative cost."""
+    rows: list[list[object]] = []
+    for kind, result in study.items():
+        columns = [run["columns"] for run in result["runs"]]
+        for half in dict.fromkeys(c["half"] for c in columns if "half" in c):
+            some = [c for c in columns if c["half"] == half]
+            both = [c["ours"] / c["SciPy"] for c in some if c["solved"] and c["SciPy solved"]]
+            counts = (
+                sum(c[key] for c in some) for key in ("solved", "SciPy solved", "false success")
+            )
+            rows.append([kind, half, len(some), *counts, ratio(mean_ratio(both)) if both else ""])
+    header = ["kind", "half", "problems", "solved", "SciPy solved", "false successes"]
+    return table([*header, "evaluations over SciPy's"], rows)
+
+
+def describe(summary: Summary) -> str:
+    setup = summary.setup
+    text = f"{setup['data']}; {setup['gradients']:,} gradients"
+    text += "; bfloat16 autocast." if setup["bf16"] else "."
+    longest = {
+        line.name: max(r["budget"] for r in line.result["runs"] if r["seed"] == TUNING_SEED)
+        for line in summary.lines.values()
+        if any(run["seed"] == TUNING_SEED for run in line.result["runs"])
+    }
+    short = ", ".join(f"{name} {n}" for name, n in longest.items() if n < setup["gradients"])
+    return text + (f" Rates were chosen on shorter runs (gradients: {short})." if short else "")

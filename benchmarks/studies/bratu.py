@@ -44,7 +44,11 @@ def measure(name: str, side: int, strength: float, device: torch.device) -> Colu
             stop = {"f_tol": TOLERANCE * first, "tol_norm": np.linalg.norm}
             return scipy.optimize.newton_krylov(F, np.zeros((side, side)), **stop)
         start = torch.zeros(side, side, dtype=torch.float64, device=device)
-        return root(F, start, rtol=TOLERANCE, update=name.split()[-1]).x.cpu().numpy()
+        return (
+            root(F, start, rtol=TOLERANCE, update=name.split()[-1].replace("default", "auto"))
+            .x.cpu()
+            .numpy()
+        )
 
     error = float(np.linalg.norm(residual(solve(), np, strength)) / first)
     columns = {"evaluations": calls, "error": stored(error)}
@@ -57,5 +61,5 @@ def rows(
     data: DataSource, device: torch.device, sides: list[int], strength: float
 ) -> Iterator[Row]:
     for side in sides:
-        for name in ("nlTGCR(1) adaptive", "nlTGCR(1) nonlinear", "nlTGCR(1) linear", SCIPY):
+        for name in ("nlTGCR(1) default", "nlTGCR(1) nonlinear", "nlTGCR(1) linear", SCIPY):
             yield Row(f"grid-{side}", name, partial(measure, name, side, strength, device))

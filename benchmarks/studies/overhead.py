@@ -1,5 +1,8 @@
 """An optimizer's own time and memory, on real shapes but with a cheap quadratic for a loss."""
 
+import copy
+import math
+import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -7,22 +10,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from benchmarks.counting import Operations, Reads
 from benchmarks.data.source import DataSource
 from benchmarks.memory import torch_bytes
 from benchmarks.methods import method
 from benchmarks.study import Columns, Row
 from benchmarks.task import mlp
-from benchmarks.tasks import cifar10_resnet32, mnist_cnn
+from benchmarks.tasks import cifar10_resnet32
 from benchmarks.training import clock, stored
 
-MEMORY_STEPS = 14  # enough to fill the history of L-BFGS(10)
-BATCHES = 3
+FIRST_STEPS = 14  # enough to probe twice, and to fill the history of L-BFGS(10)
+BATCHES, TURNS, WIDTH = 3, 4, 256
 TORCH: dict[str, Any] = {
     "adamw": partial(torch.optim.AdamW, foreach=True),
     "lbfgs": partial(
         torch.optim.LBFGS, max_iter=1, max_eval=25, history_size=10, line_search_fn="strong_wolfe"
     ),
 }
+
+
+def transformer(layers: int) -> nn.Module:
+    blocks = (nn.TransformerEncoderLayer(WIDTH, 4, 4 * WIDTH) for _ in range(layers))
+    return nn.Sequential(nn.Embedding(1000, WIDTH), *blocks, nn.Linear(WIDTH, 1000))
 
 
 class Loop:
@@ -39,39 +48,67 @@ class Loop:
         self.bends = [torch.rand_like(p).square_() for p in self.params]
         self.gradients = [torch.empty_like(p) for p in self.params]
         self.scratch = [torch.empty_like(p) for p in self.params]
-        self.inside = 0.0
+        self.plain = self.name not in TORCH and not method(self.name).closure
+        self.inside, self.steps = 0.0, 0
+        self.counter: Any = None
+
+    def start(self) -> "Loop":
+        self.optimizer: Any = (TORCH.get(self.name) or method(self.name).build)(self.params)
+        return self
 
     @torch.no_grad()
-    def closure(self, centres: list[Tensor]) -> Tensor:
+    def closure(self) -> Tensor:
+        counts = self.counter and self.counter.counts.copy()
         start, loss = clock(self.device), torch.zeros((), device=self.device)
+        centres = self.centres[self.steps % len(self.centres)]
         for p, centre, bend, g, offset in zip(
             self.params, centres, self.bends, self.gradients, self.scratch, strict=True
         ):
             p.grad = torch.mul(torch.sub(p, centre, out=offset), bend, out=g)
             loss += offset.mul_(g).sum() / 2
         self.inside += clock(self.device) - start
+        if self.counter:
+            self.counter.counts = counts
         return loss
 
-    def run(self, steps: int) -> tuple[Any, float]:
-        """The optimizer, and the seconds a step that it spent outside the closure."""
-        optimizer: Any = (TORCH.get(self.name) or method(self.name).build)(self.params)
+    def run(self, steps: int) -> float:
+        """The seconds a step that the optimizer spent outside the closure."""
         self.inside, start = 0.0, clock(self.device)
-        for step in range(steps):
-            optimizer.zero_grad()
-            optimizer.step(partial(self.closure, self.centres[step % len(self.centres)]))
-        return optimizer, (clock(self.device) - start - self.inside) / steps
+        for _ in range(steps):
+            self.optimizer.zero_grad()
+            if self.plain:
+                self.closure()
+            self.optimizer.step(None if self.plain else self.closure)
+            self.steps += 1
+        return (clock(self.device) - start - self.inside) / steps
+
+    def count(self, counter: Any) -> int:
+        """Of the next step."""
+        with counter as self.counter:
+            self.run(1)
+        self.counter = None
+        return counter.counts.total()
 
 
 def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch.device) -> Columns:
+    """It takes turns with AdamW on the same model, after the first steps, which are special."""
     torch.manual_seed(0)
     loop = Loop(model(), name, device)
     size = sum(p.nbytes for p in loop.params)
-    peak, lasting = torch_bytes(lambda: loop.run(min(steps, MEMORY_STEPS)))
+    peak, lasting = torch_bytes(lambda: loop.start().run(FIRST_STEPS))
+    counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
+    adamw = copy.copy(loop)
+    adamw.name, adamw.plain = "adamw", False
+    adamw.params = [p.detach().clone().requires_grad_() for p in loop.params]
+    adamw.start().run(1)
+    turn = math.ceil(steps / TURNS)
+    ours, theirs = zip(*((loop.run(turn), adamw.run(turn)) for _ in range(TURNS)), strict=True)
     return {
-        "ms a step": stored(1000 * loop.run(steps)[1]),
-        "lasting memory, in models": round(lasting / size, 1),
-        "peak memory, in models": round(peak / size, 1),
-    }
+        "ms a step": stored(1000 * statistics.mean(ours)),
+        "over AdamW's": stored(sum(ours) / sum(theirs)),
+        "state, in models": round(lasting / size, 2),
+        "peak, in models": round(peak / size, 2),
+    } | counts
 
 
 def rows(
@@ -81,11 +118,13 @@ def rows(
     millions: list[int],
     scaling_steps: int,
 ) -> Iterator[Row]:
-    for table, model in (("cnn", mnist_cnn.network), ("resnet32", cifar10_resnet32.network)):
+    models = {"transformer": partial(transformer, 4), "resnet32": cifar10_resnet32.network}
+    for table, model in models.items():
         for name, steps in optimizers.items():
-            yield Row(table, name, partial(measure, model, name, steps, device))
+            yield Row(table, name, partial(measure, model, name, steps, device))  # type: ignore[arg-type]
+    for layers in (2, 8):
+        run = partial(measure, partial(transformer, layers), "nltgcr", scaling_steps, device)
+        yield Row("depth", f"nltgcr, transformer of {layers} layers", run)
     for size in millions:
-        layers = partial(mlp, *[1000] * (size + 1))
-        for name in ("nltgcr", "adamw"):
-            run = partial(measure, layers, name, scaling_steps, device)
-            yield Row("scaling", f"{name}, {size} million parameters", run)
+        run = partial(measure, partial(mlp, *[1000] * (size + 1)), "nltgcr", scaling_steps, device)
+        yield Row("scaling", f"nltgcr, {size} million parameters", run)

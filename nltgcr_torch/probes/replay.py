@@ -110,7 +110,7 @@ class Tensors:
 
 
 class Gradients:
-    """Some leaves' gradients at one moment. They go back in place: a graph may hold their memory."""
+    """Some leaves' gradients at one moment. They go back in place: a graph may hold them."""
 
     def __init__(self, leaves: Sequence[Tensor]) -> None:
         self.leaves, self.grads = list(leaves), [leaf.grad for leaf in leaves]
@@ -161,7 +161,7 @@ class Replay:
 
     @torch.no_grad()
     def settle(self) -> str | None:
-        """Learn what the first call changed. Returns why another might leave a trace, if it might."""
+        """Learn what the first call changed. Returns why another might leave a trace, or None."""
         complete = self.tensors.narrow()
         self.gradients.narrow(self.ours)
         self.host = [(get, put, state) for get, put, state in self.host if not _same(get(), state)]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.rules.base import Groups, NotFinite, Step, restart
-from nltgcr_torch.rules.full_batch import FullBatch
+from nltgcr_torch.rules.full_batch import PATIENCE, RARELY, FullBatch
 from nltgcr_torch.rules.minibatch import REVIEW, Minibatch, newest_share
 from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 from nltgcr_torch.rules.preconditioners.diagonal import Scaling
@@ -20,12 +20,9 @@ from nltgcr_torch.state.fields import FINGERPRINT, LEAD, PATH, WINDOW, DefaultNu
 from nltgcr_torch.state.store import Entry
 from nltgcr_torch.vectors import Layout, dot, like_parameter
 
-START = 0.3
+START = 0.5  # of γ₀, at the first step: it is safer to find the gain from below
 FIRST_REVIEWS = (1, 2, 3, 4, 8)  # the first directions are random, and must turn quickly
-FIRST_PROBES, PROBE_GAP = (0, 8), 5 * REVIEW  # the ages after which a closure is probed
-PROBE_LENGTH = 0.1  # of a step; longer probes saturate, shorter ones drown in rounding
-RETREATS = 5  # of them, 31 steps' worth in all: if the data is at fault, little is lost
-PATIENCE = 3  # NaNs in a row that may be the batches' fault; with more, it is the weights'
+PROBE_LENGTH = 0.02  # of a step; longer probes saturate, shorter ones drown in rounding
 
 
 class Default:
@@ -74,7 +71,7 @@ class Default:
         return self.probe_due() and n.failures <= PATIENCE
 
     def probe_due(self) -> bool:
-        return self.age in FIRST_PROBES or self.age % PROBE_GAP == 0
+        return self.age == FIRST_REVIEWS[-1] or self.age % RARELY == 0
 
     def step(self, step: Step) -> None:
         if inputs := self.prepare(step):
@@ -185,14 +182,17 @@ class Default:
         return False
 
     def recover(self, step: Step, n: DefaultNumbers) -> None:
-        """If the NaNs go on, walk back the way that the weights came, in doubling strides."""
+        """If the NaNs go on, walk back the way that the weights came, in doubling strides.
+
+        The walk is bounded, so that little is lost if it is the data that is at fault.
+        """
         if self.full and n.failures > PATIENCE:
             self.full.retreat(step, n)
             self.checksums = []
-        elif not self.full and n.failures > PATIENCE and n.retries < RETREATS:
+        elif not self.full and n.failures > PATIENCE and 2**n.retries <= REVIEW:
             step.move(self.minibatch.way_back(n).mul_(2**n.retries))
             n.retries += 1
-            n.gain *= 0.7
+            n.gain = max(n.gain / 2, n.prior / REVIEW)
 
     def moved_by_others(self) -> list[Tensor]:
         """For each stack, which weights changed since the last step; nothing if that is unknown."""

@@ -22,11 +22,12 @@ GROWTH = 4.0  # a step that went down lets the next be this many times longer
 OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 FLOOR = 1e-3  # added to each RMS, relative to all: keeps M from spoiling the conditioning
-DOUBTS = 4  # failed steps and downward curves, after which a pause tests the batch again
+PATIENCE = 3  # failed steps, NaNs or foreign moves that may be chance; one more is acted on
+RARELY = 100  # steps between the checks that cost a gradient: a pause here, a probe on minibatches
 
 
 class FullBatch:
-    """It borrows the minibatch step's buffers: `lead` for the last point, `path` for its gradient."""
+    """It borrows the minibatch step's `lead` for the last point, and `path` for its gradient."""
 
     def __init__(self, minibatch: Minibatch, m: int, pushed: int) -> None:
         self.layout, self.minibatch = minibatch.layout, minibatch
@@ -57,7 +58,7 @@ class FullBatch:
             step.place(self.last_x)
         self.gather_pairs(n, pairs, bend)
         n.doubts += bool(n.retries) or bool(ss) and not bend > 0
-        n.paused = n.doubts >= DOUBTS or n.age % CHECK == 0 and not n.paused
+        n.paused = n.doubts > PATIENCE or n.age % RARELY == 0 and not n.paused
         if n.paused:
             n.doubts = 0
             return True
@@ -115,9 +116,6 @@ class FullBatch:
             n.radius = self.layout.total(dot(s, s)).sqrt().item() / GROWTH or n.radius
             n.paused = True
             step.place(self.last_x)
-
-
-CHECK = 100
 
 
 def stands(

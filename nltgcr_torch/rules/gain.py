@@ -10,23 +10,20 @@ from torch import Tensor
 
 from nltgcr_torch.state.fields import DefaultNumbers
 
+RATE = 0.04  # of log γ in a step. The weights lag behind γ, so a quicker one overshoots for good
+PULL = 0.09  # towards γ₀: under pure noise the condition holds at any γ, which would wander off
 RECENT = 0.1  # the newest step's share in the means that the rule compares
-PULL = 0.05  # towards γ₀: under pure noise the condition holds at any γ, which would wander off
-FIRST_RATE, LAST_RATE = 0.15, 0.05  # of log γ: quick while γ is far off, then too slow for noise
-SETTLING = 100  # steps over which a run goes from finding its scale to averaging its noise
+DRIFT = 0.8  # a mean error above it shows a trend, which an average of the weights would only delay
 SHARPNESS = 1.0  # a step may promise this many times its batch's loss; more would only fit noise
-DRIFT, FORGET = 0.8, 0.9
 
 
 def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, lr: Tensor) -> None:
     """Update γ from g·u and g·path. A small `lr` slows this, or γ would undo a schedule."""
-    n.level = torch.lerp(n.level, gu, (1 / n.age).clamp_min(RECENT))
-    error = (along / n.level).nan_to_num(0.0) - PULL * (n.gain / n.prior).log()
-    error = error.clamp(-1, 1)
+    n.level = torch.lerp(n.level, gu, n.age.reciprocal().clamp_min(RECENT))
+    error = ((along / n.level).nan_to_num(0.0) - PULL * (n.gain / n.prior).log()).clamp(-1, 1)
+    n.gain = n.gain * (RATE * lr.clamp_max(1) * error).exp()
     n.drift = torch.lerp(n.drift, error, RECENT)
-    n.span = torch.where(n.drift > DRIFT, n.span * FORGET, n.span) + 1
-    rate = LAST_RATE + FIRST_RATE / (1 + n.age / SETTLING)
-    n.gain = n.gain * (rate * lr.clamp_max(1) * error).exp()
+    n.span = torch.where(n.drift > DRIFT, (1 - RECENT) * n.span, n.span) + 1
 
 
 def bound(n: DefaultNumbers, loss: Tensor) -> None:

@@ -17,15 +17,13 @@ from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
 from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers
 from nltgcr_torch.vectors import dot
 
-MEMORY = 0.97  # of the mean squares and of the path; short, so that M follows a burst at once
+MEMORY = 0.98  # of the mean squares and of the path; short, so that M follows a burst at once
 FLOOR = 1e-6  # added to each RMS, relative to all: keeps 1/RMS bounded
-WARM_UP = 60  # steps; the first mean squares and directions are too rough for a whole step
 SPIKE = 3.0  # usual gradient norms: a step on a larger one is cut, or it can kill ReLU units
 AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
-QUIETING = 0.15  # the prompt share decays as this power of the span, to lower the noise
+WARM_UP = 20  # steps; the first mean squares and directions are too rough for a whole step
 REVIEW = 20  # steps between the host's looks at the run, each of which waits for the device
 ALIKE = 0.5  # |cosine| of successive gradients, above which they may be a full batch's
-PATH = 0.97
 
 
 class Minibatch:
@@ -59,7 +57,7 @@ class Minibatch:
         gain.steer(n, gu.to(n.age), along, lr)
         if loss is not None:
             gain.bound(n, loss.to(n.age))
-        torch.addcmul(u, self.path, torch.where(finite, PATH, 1.0).to(u), out=self.path)
+        torch.addcmul(u, self.path, 1 - (1 - MEMORY) * finite.to(u), out=self.path)
 
         cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
         length = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut
@@ -69,25 +67,23 @@ class Minibatch:
         self.commit(n, finite)
         active = finite * (1 - n.paused)
         paid = active * (AVERAGING + 1) / (AVERAGING + n.span)
-        quiet = (1 + n.span / gain.SETTLING) ** -QUIETING
-        return u, torch.stack([length, paid, quiet, active]).nan_to_num(0.0).to(u)
+        return u, torch.stack([length, paid, active]).nan_to_num(0.0).to(u)
 
     def move(self, step: Step, u: Tensor, numbers: Tensor) -> None:
-        length, paid, quiet, active = numbers.unbind()
+        length, paid, active = numbers.unbind()
         self.lead.addcmul_(u, length)
         step.decay(active)
         momenta = {group["momentum"] for group in step.groups}
         for momentum in momenta:
-            prompt = (1 - momentum) * quiet if momentum else 1.0
-            d = torch.mul(u, prompt * length * active, out=u if len(momenta) == 1 else None)
-            step.move(d.addcmul_(self.lead, (1 - prompt) * paid), momentum)
+            d = torch.mul(u, (1 - momentum) * length * active, out=u if len(momenta) == 1 else None)
+            step.move(d.addcmul_(self.lead, paid, value=momentum), momentum)
         self.lead.mul_(1 - paid)
 
     def way_back(self, n: DefaultNumbers) -> Tensor:
-        """About one recent step, reversed. Some of what was still to come is dropped."""
-        back = self.path * (n.gain * min(1, n.age / WARM_UP) * (1 - PATH))
+        """About one recent step, reversed. Half of what was still to come is dropped."""
+        back = self.path * (n.gain * min(1, n.age / WARM_UP) * (1 - MEMORY))
         back.sub_(self.lead, alpha=(AVERAGING + 1) / (AVERAGING + max(1, n.span)))
-        self.lead.mul_(0.75)
+        self.lead.div_(2)
         return back
 
     def floor(self, energy: Tensor, relative: float = FLOOR) -> Tensor:
@@ -99,7 +95,7 @@ class Minibatch:
     ) -> None:
         """If gradients look alike, rest for a step: a full batch then gives the same one again.
 
-        The pause comes two steps before a review, and its step waits in the lead.
+        The pause comes just before a review, and its step waits in the lead.
         """
         last = self.fingerprint
         now, before, both = marks.dot(marks), last.dot(last), marks.dot(last)

@@ -12,7 +12,9 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel as FSDP1
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from nltgcr_torch import NLTGCR, LossClosure
@@ -20,6 +22,7 @@ from tests.helpers import batches, closure_of, mse, network, train
 
 CASES = {  # how to build each, and whether its batch is full
     "noisy": (partial(NLTGCR, max_grad_norm=1.0, weight_decay=0.1), False),
+    "plain": (partial(NLTGCR, weight_decay=0.1), False),
     "calm": (partial(NLTGCR, m=3), True),
     "paper": (partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.3), False),
     "searching": (partial(NLTGCR.paper, line_search=True, eta=0.99), False),
@@ -31,7 +34,8 @@ STEPS, FAULTY_STEP = 30, 7
 
 def model_of(case):
     """The paper's finite differences magnify rounding, so it gets a convex problem."""
-    model = network()
+    model = network(torch.float64, torch.nn.Linear(8, 11), torch.nn.Linear(11, 8))  # uneven shards
+    model = model if case in ("noisy", "plain", "calm") else network()
     return model[:1].append(torch.nn.AvgPool1d(4)) if case in ("paper", "searching") else model
 
 
@@ -50,7 +54,7 @@ def whole(model):
 
 
 def run(wrapper, case, folder):
-    build, full = CASES[case]
+    (build, full), plain = CASES[case], case == "plain"
     data = [[t.chunk(2)[dist.get_rank()] for t in batch] for batch in batches(STEPS, full=full)]
     model = wrapped(wrapper, case)
     optimizer, report = build(model.parameters()), {"all-reduces": []}
@@ -59,15 +63,16 @@ def run(wrapper, case, folder):
             closure = closure_of(optimizer, partial(mse, model, batch))
             bad = torch.nan if dist.get_rank() else 1.0
             optimizer.step(lambda c=closure, b=bad: c() * b)  # the loss alone
-            train(model, optimizer, [[batch[0] * bad, batch[1]]])
+            train(model, optimizer, [[batch[0] * bad, batch[1]]], plain=plain)
         if step == STEPS // 2:
             model_state, state = get_state_dict(model, optimizer)
             dcp.save({"model": model_state, "optimizer": state}, checkpoint_id=folder)
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
-            train(model, optimizer, [batch])
+            train(model, optimizer, [batch], plain=plain)
         report["all-reduces"].append(spy.call_count)
     report |= {"weights": whole(model), "skipped": optimizer.stats.skipped}
-    state = optimizer.state[next(model.parameters())]["p0"]
+    entry = optimizer.state[next(model.parameters())]
+    state = entry.get("p0", entry.get("square"))
     report["state rows"] = len(state.to_local() if wrapper == "fsdp" else state)
 
     model = wrapped(wrapper, case)
@@ -77,7 +82,7 @@ def run(wrapper, case, folder):
     set_state_dict(
         model, optimizer, model_state_dict=saved["model"], optim_state_dict=saved["optimizer"]
     )
-    train(model, optimizer, data[STEPS // 2 :])
+    train(model, optimizer, data[STEPS // 2 :], plain=plain)
     return report | {"resumed": whole(model)}
 
 
@@ -91,6 +96,80 @@ def refusal(wrapper, **options):
         return str(error)
 
 
+def halves(count):
+    return [[t.chunk(2)[dist.get_rank()] for t in batch] for batch in batches(count)]
+
+
+def attempt(work):
+    try:
+        return work()
+    except RuntimeError as error:
+        return str(error)
+
+
+def without_sync():
+    model = DistributedDataParallel(network())
+    optimizer = NLTGCR(model.parameters())
+    for x, y in halves(STEPS):
+        optimizer.zero_grad()
+        with model.no_sync():
+            (mse(model, (x[:4], y[:4])) / 2).backward()
+        (mse(model, (x[4:], y[4:])) / 2).backward()
+        optimizer.step()
+    return whole(model)
+
+
+def split(kind, plain):
+    """Each rank's optimizer holds a part of the weights, as plain tensors."""
+    if kind == "fsdp1":
+        model = FSDP1(network(), device_id=torch.device("cpu"), use_orig_params=True)
+        optimizer = NLTGCR(model.parameters())
+    else:
+        model = DistributedDataParallel(network())
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), optimizer_class=NLTGCR)
+    losses = train(model, optimizer, halves(150), plain=plain)
+    with FSDP1.summon_full_params(model):
+        return whole(model), losses[-1] / losses[0]
+
+
+def joined(plain):
+    model = DistributedDataParallel(network())
+    optimizer = NLTGCR(model.parameters())
+    with model.join():
+        train(model, optimizer, halves(3 + 22 * dist.get_rank()), plain=plain)
+    return whole(model)
+
+
+def held_gradients():
+    model, batch = wrapped("fsdp", "noisy"), halves(1)[0]
+    model.set_requires_gradient_sync(False)
+    mse(model, batch).backward()
+    model.set_requires_gradient_sync(True)
+    NLTGCR.paper(model.parameters()).step(lambda: mse(model, batch).backward())
+
+
+def all_reduces(layers):
+    model = fully_shard(
+        network(torch.float64, *(torch.nn.Linear(8, 8) for _ in range(layers))),
+        mesh=init_device_mesh("cpu", (2,)),
+    )
+    optimizer = NLTGCR(model.parameters())
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+        train(model, optimizer, halves(1), plain=True)
+        train(model, optimizer, halves(2)[1:], plain=True)
+    return spy.call_count
+
+
+def version_1():
+    """Whole tensors of version 1 load into shards."""
+    model = fully_shard(network(), mesh=init_device_mesh("cpu", (2,)))
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "v1-noisy.pt")["optimizer"]
+    optimizer = NLTGCR(model.parameters())
+    optimizer.load_state_dict(saved)
+    lead = optimizer.state[next(model.parameters())]["lead"].full_tensor()
+    return torch.equal(lead, saved["state"][0]["p0"])
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
@@ -100,5 +179,10 @@ if __name__ == "__main__":
     reports = {(w, c): run(w, c, folder / f"{w}-{c}") for w in WRAPPERS for c in CASES}
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
     reports["fsdp", "kronecker"] = refusal("fsdp", preconditioner="kronecker")
+    for plain in (False, True):
+        reports |= {(k, plain): attempt(partial(split, k, plain)) for k in ("fsdp1", "zero")}
+        reports["join", plain] = joined(plain)
+    reports |= {"no_sync": without_sync(), "depths": [all_reduces(n) for n in (1, 6)]}
+    reports |= {"version 1": version_1(), "held": attempt(held_gradients)}
     torch.save(reports, folder / f"{rank}.pt")
     dist.destroy_process_group()

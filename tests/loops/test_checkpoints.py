@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, identical, linear, network, snapshot, train, weights
+from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 KINDS = {  # how to build each, and whether its batch is full
@@ -63,27 +64,94 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
     optimizer = KINDS[kind][0](model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
     assert optimizer.stats.steps == 11
-    state = optimizer.state[model[0].weight]["p0"]
-    identical(state, saved["optimizer"]["state"][0]["p0"].to(device, dtype))
+    entry, old = optimizer.state[model[0].weight], saved["optimizer"]["state"][0]
+    kept = entry["window"][0] if kind == "calm" else entry["p0" if kind == "paper" else "lead"]
+    identical(kept, old["p0"].to(device, dtype))
+    start = weights(model).double().cpu()
     train(model, optimizer, [[t.to(device, dtype) for t in saved["batch"]]])
     tolerance = 1e-7 if dtype == torch.float64 else 2e-3
-    torch.testing.assert_close(weights(model).double().cpu(), saved["next"], rtol=0, atol=tolerance)
+    if kind in ("noisy", "kronecker"):  # another rule takes the step, which must be no jump
+        assert 0 < (weights(model).cpu() - start).norm() < 1.5 * (saved["next"] - start).norm()
+    elif kind == "calm":
+        assert (weights(model).cpu() - saved["next"]).norm() < 0.1 * (saved["next"] - start).norm()
+    else:
+        torch.testing.assert_close(
+            weights(model).double().cpu(), saved["next"], rtol=0, atol=tolerance
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_pickles_train_on_without_a_jump(kind):
+    model, optimizer = pickle.loads((FIXTURES / "v1-optimizers.pickle").read_bytes())[kind]
+    data = batches(160, full=KINDS[kind][1])
+    assert optimizer.stats.steps == (20 if kind == "calm" else 60)
+    everything = [torch.cat(column) for column in zip(*data, strict=True)]
+    losses = [mse(model, everything).item()]
+    for batch in data[60:]:
+        train(model, optimizer, [batch], plain=kind != "paper")
+        losses.append(mse(model, everything).item())
+    assert optimizer.state_dict()["param_groups"][0]["version"] == 2
+    assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
+        1 if kind == "paper" else 0.7
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_2_checkpoints_resume(kind):
+    """These files stand for what users have stored: never write them anew."""
+    saved = torch.load(FIXTURES / f"v2-{kind}.pt", weights_only=True)
+    model = network()
+    model.load_state_dict(saved["model"])
+    optimizer = KINDS[kind][0](model.parameters())
+    optimizer.load_state_dict(saved["optimizer"])
+    assert vars(optimizer.stats) == saved["stats"]
+    train(model, optimizer, [saved["batch"]])
+    torch.testing.assert_close(weights(model), saved["next"], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_state_is_the_truth(kind):
+    """It is empty until a step; a kept dict follows the run; clearing resets; moving keeps."""
+    assert not started(kind, 0)[1].state
+    model, optimizer, rest = started(kind, 2)
+    kept = optimizer.state_dict()
+    train(model, optimizer, rest[:6])
+    identical(kept["state"], optimizer.state_dict()["state"])
+    twin, copied = copy.deepcopy((model, optimizer))
+    for entry in optimizer.state.values():
+        entry |= {k: v.clone() for k, v in entry.items() if torch.is_tensor(v)}
+    assert train(model, optimizer, rest) == train(twin, copied, rest)
+    optimizer.state.clear()
+    assert train(model, optimizer, rest) == train(twin, KINDS[kind][0](twin.parameters()), rest)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_distributed_checkpoint_survives_freezing_the_first_layer(kind):
+    model, optimizer, rest = started(kind, 5)
+    twin = network()
+    model[0].requires_grad_(False), twin[0].requires_grad_(False)
+    train(model, optimizer, rest[:5])
+    saved, state = copy.deepcopy(get_state_dict(model, optimizer))
+    resumed = KINDS[kind][0](twin.parameters())
+    set_state_dict(twin, resumed, model_state_dict=saved, optim_state_dict=state)
+    assert resumed.stats.steps == 10
+    assert train(twin, resumed, rest) == train(model, optimizer, rest)
 
 
 def newer(state):
-    state["param_groups"][0]["version"] = 2
+    state["param_groups"][0]["version"] = 3
 
 
 def reshaped(state):
-    state["state"][3]["v0"] = torch.zeros(5)
+    state["state"][3] |= dict.fromkeys(("v0", "path"), torch.zeros(5))
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "version 2.*Upgrade"),
-        (reshaped, r"shape \(5,\).*'v0' of parameter 3"),
-        (lambda state: state["state"][0].pop("pushed"), "lacks 'pushed'"),
+        (newer, "version 3.*Upgrade"),
+        (reshaped, r"shape \(5,\).*'(v0|path)' of parameter 3"),
+        (lambda state: state["state"][0].pop("numbers"), "lacks 'numbers'"),
         (lambda state: state["param_groups"][0].update(lr=-1), "lr=-1"),
         (lambda state: state.pop("state"), "has the keys"),
         (

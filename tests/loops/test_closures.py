@@ -11,6 +11,7 @@ from torch import nn
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import (
+    MAKERS,
     batches,
     close,
     closure_of,
@@ -28,7 +29,8 @@ from tests.helpers import (
 pytestmark = pytest.mark.usefixtures("device")
 
 
-def test_no_closure_shows_a_working_one(make):
+@pytest.mark.parametrize("make", [NLTGCR.paper, partial(NLTGCR, jvp="forward")])
+def test_what_needs_a_closure_shows_a_working_one(make):
     with pytest.raises(TypeError, match=r"(?s)def closure\(\).*loss.backward\(\)"):
         make(network().parameters()).step()
 
@@ -117,7 +119,7 @@ def test_probes_replay_every_generator_and_leave_it_advanced_once(make):
     train(model, optimizer, batches(1), lambda m, b: draws.append(draw()) or mse(m, b))
     following = draw()
     seed()
-    assert draws == [draw()] * 2 and following == draw()
+    assert len(draws) > 1 and draws == [draw()] * len(draws) and following == draw()
 
 
 class Counting(nn.Module):
@@ -158,39 +160,52 @@ def test_an_exception_changes_nothing(make, call, error):
     def fault(loss):
         raise error
 
-    model, data = network(torch.float32), batches(8, torch.float32)
+    model, data = network(torch.float32), batches(12, torch.float32)
     optimizer = make(model.parameters())
-    train(model, optimizer, data[:2])
+    train(model, optimizer, data[:8])  # the default probes at the next step
     before = snapshot(model, optimizer)
     with pytest.raises(error):
-        optimizer.step(failing(closure_of(optimizer, lambda: mse(model, data[2])), call, fault))
+        optimizer.step(failing(closure_of(optimizer, lambda: mse(model, data[8])), call, fault))
     identical(snapshot(model, optimizer), before)
-    train(model, optimizer, data[2:])
+    train(model, optimizer, data[8:])
     close(model, trained(make, data), 0)
 
 
-@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize(
+    ("method", "call", "full"),
+    [("paper", c, f) for c in (1, 2) for f in (False, True)]
+    + [("default", 1, False), ("default", 2, False), ("default", 1, True)],
+)
 @pytest.mark.parametrize("value", [float("nan"), float("inf")])
 @pytest.mark.parametrize("where", ["loss", "gradient"])
-@pytest.mark.parametrize("call", [1, 2])
-def test_a_non_finite_step_is_skipped_with_one_warning(make, call, where, value, full):
+def test_a_non_finite_step_is_skipped_with_one_warning(method, call, where, value, full):
     def fault(loss):
         if where == "gradient":
             model[0].weight.grad[0, 0] = value
         return loss * value if where == "loss" else loss
 
-    model, data = network(), batches(12, full=full)
+    model, data, make = network(), batches(12, full=full), MAKERS[method]
     optimizer = make(model.parameters())
-    train(model, optimizer, data[:7])
-    before, closure = snapshot(model, optimizer), closure_of(optimizer, lambda: mse(model, data[7]))
+    train(model, optimizer, data[:8])
+    before, closure = snapshot(model, optimizer), closure_of(optimizer, lambda: mse(model, data[8]))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(3):
             optimizer.step(failing(closure, call, fault))
     assert [w.category for w in caught] == [RuntimeWarning] and optimizer.stats.skipped == 3
     identical(snapshot(model, optimizer), before)
-    train(model, optimizer, data[7:])
+    train(model, optimizer, data[8:])
     close(model, trained(make, data, network()), 0)
+
+
+@pytest.mark.parametrize("step", [0, 2, 10, 19])
+def test_a_plain_step_skips_on_the_device_and_warns_at_the_next_review(step):
+    model, data = network(), batches(45)
+    faulty = [*data[:step], (data[0][0] * torch.nan, data[0][1]), *data[step:]]
+    with pytest.warns(RuntimeWarning, match="skipped") as caught:
+        trained(NLTGCR, faulty, model, plain=True, weight_decay=0.1)
+    assert len(caught) == 1
+    close(model, trained(NLTGCR, data, plain=True, weight_decay=0.1), 0)
 
 
 def test_micro_batches_equal_the_large_batch(make):

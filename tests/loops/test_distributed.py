@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 
+from nltgcr_torch import NLTGCR
 from tests.helpers import batches, identical, trained, weights
 from tests.loops.ranks import CASES, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
@@ -34,7 +35,9 @@ def test_two_ranks_match_one_process_despite_nans_on_one(ranks, wrapper, case):
     first, second = (rank[wrapper, case] for rank in ranks)
     identical(first["weights"], second["weights"])
     build, full = CASES[case]
-    expected = weights(trained(build, batches(STEPS, full=full), model_of(case)))
+    expected = weights(
+        trained(build, batches(STEPS, full=full), model_of(case), plain=case == "plain")
+    )
     torch.testing.assert_close(first["weights"], expected, rtol=0, atol=1e-6)
     assert first["skipped"] == second["skipped"] == 2
 
@@ -48,13 +51,39 @@ def test_a_distributed_checkpoint_resumes(ranks, wrapper, case):
 
 
 @pytest.mark.parametrize(
-    ("case", "usual", "most"),
-    [("noisy", 1, 2), ("calm", 4, 4), ("paper", 3, 3), ("normalized", 5, 5)],
+    ("case", "ddp", "fsdp"),
+    [("plain", 0, 4), ("noisy", 1, 5), ("calm", 1, 14), ("paper", 1, 3), ("normalized", 1, 5)],
 )
-def test_all_reduces_are_as_documented(ranks, case, usual, most):
-    assert set(ranks[0]["ddp", case]["all-reduces"]) == {1}
-    counts = ranks[0]["fsdp", case]["all-reduces"]
-    assert (sorted(counts)[STEPS // 2], max(counts)) == (usual, most)
+def test_the_usual_count_of_all_reduces(ranks, case, ddp, fsdp):
+    counts = [sorted(ranks[0][wrapper, case]["all-reduces"]) for wrapper in ("ddp", "fsdp")]
+    assert [each[STEPS // 2] for each in counts] == [ddp, fsdp]
+
+
+def test_all_reduces_do_not_grow_with_depth(ranks):
+    assert ranks[0]["depths"][0] == ranks[0]["depths"][1] > 0
+
+
+def test_no_sync_equals_the_whole_batch(ranks):
+    expected = weights(trained(NLTGCR, batches(STEPS), plain=True))
+    torch.testing.assert_close(ranks[0]["no_sync"], expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("fsdp1", "FSDP1"), ("zero", "ZeroRedundancyOptimizer")]
+)
+def test_split_weights_train_in_a_plain_loop_and_refuse_a_closure(ranks, kind, name):
+    (first, fall), (second, _) = (rank[kind, True] for rank in ranks)
+    identical(first, second)
+    assert fall < 0.05 and all(name in rank[kind, False] for rank in ranks)
+
+
+def test_join_lets_one_rank_go_on(ranks, plain):
+    identical(ranks[0]["join", plain], ranks[1]["join", plain])
+    assert not torch.equal(ranks[0]["join", plain], weights(trained(NLTGCR, batches(3))))
+
+
+def test_version_1_loads_into_shards_and_held_gradients_are_refused(ranks):
+    assert ranks[0]["version 1"] and "set_requires_gradient_sync" in ranks[0]["held"]
 
 
 @every_wrapper

@@ -167,3 +167,33 @@ def test_the_model_may_be_cast_after_the_optimizer_is_built(make):
     optimizer = make(model.parameters())
     train(model.double(), optimizer, batches(5))
     close(model, trained(make, batches(5), network(torch.float32).double()), 0)
+
+
+def test_lr_may_be_a_tensor(make):
+    data = batches(10)
+    close(trained(make, data, lr=torch.tensor(0.5)), trained(make, data, lr=0.5), 1e-12)
+
+
+@pytest.mark.parametrize("how", ["argument", "scheduler", "by hand"])
+def test_a_rate_meant_for_adam_gets_one_warning(how):
+    model = linear()
+    with pytest.warns(UserWarning, match=r"lr=0.001.*multiplier.*lr=1.0") as caught:
+        optimizer = NLTGCR(model.parameters(), lr=1e-3 if how == "argument" else 1.0)
+        if how == "scheduler":
+            lr_scheduler.OneCycleLR(optimizer, max_lr=1e-3, total_steps=10)
+        optimizer.param_groups[0]["lr"] = 1e-3
+        train(model, optimizer, batches(501 if how == "by hand" else 3), plain=True)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_warm_up_gets_none(by_hand):
+    model = linear()
+    optimizer = NLTGCR(model.parameters())
+    if not by_hand:
+        lr_scheduler.LambdaLR(optimizer, lambda step: 1e-4)
+    for step, batch in enumerate(batches(501 if by_hand else 5), 1):
+        optimizer.param_groups[0]["lr"] = step / 10_000
+        train(model, optimizer, [batch], plain=True)
+    assert optimizer.stats.step_size < 1e-2

@@ -14,9 +14,9 @@ from tests.helpers import (
     linear,
     mse,
     network,
-    snapshot,
     train,
     trained,
+    weights,
 )
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -29,9 +29,8 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
     optimizer = make(model.parameters())
     losses = train(model, optimizer, batches(150, dtype, full))
     assert losses[-1] < losses[0] / 200
-    assert (
-        model.weight.dtype == dtype and optimizer.state[model.weight]["p0"].dtype == torch.float32
-    )
+    entry = optimizer.state[model.weight]
+    assert model.weight.dtype == dtype and entry.get("p0", entry.get("lead")).dtype == torch.float32
 
 
 @pytest.mark.parametrize("around_the_step", [False, True])
@@ -88,15 +87,13 @@ def test_a_grad_scaler_changes_nothing_even_as_its_scale_grows(make, device, ful
 def test_an_overflow_skips_the_step_and_lowers_the_scale(make, device, call):
     model, batch = network(torch.float32), batches(1, torch.float32)[0]
     optimizer, scaler = make(model.parameters()), torch.amp.GradScaler(device.type)
-    before, closure = (
-        snapshot(model, optimizer),
-        partial(scaled_closure, model, optimizer, scaler, batch),
-    )
+    closure = partial(scaled_closure, model, optimizer, scaler, batch)
     optimizer.step(
         failing(closure, call, lambda _: model[2].bias.grad.fill_(torch.inf)[0]), scaler=scaler
     )
     scaler.update()
-    identical(snapshot(model, optimizer), before)
+    identical(weights(model), weights(network(torch.float32)))
+    assert optimizer.stats.steps == 0
     assert scaler.get_scale() == 2.0**15 and optimizer.stats.skipped == 1
 
 
@@ -117,13 +114,70 @@ def test_float16_autocast_trains_with_a_scaler(make, device):
 
 
 def test_reduced_precision_matrix_products_train(make):
-    torch.set_float32_matmul_precision("high")  # TF32 where the device has it
-    try:
-        model = linear(torch.float32)
-        losses = train(model, make(model.parameters()), batches(150, torch.float32))
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert losses[-1] < losses[0] / 200
+    """A CPU ignores the setting, so the layer rounds its weights to TF32's ten bits itself."""
+
+    def loss(model, batch):
+        rounded = model.weight + (model.weight.half().float() - model.weight).detach()
+        return nn.functional.mse_loss(batch[0] @ rounded.T, batch[1])
+
+    def last_loss(precision):
+        torch.manual_seed(0)
+        model, x = nn.Linear(64, 10, bias=False), torch.randn(256, 64) * torch.logspace(0, -1, 64)
+        data = [(x, x @ torch.randn(64, 10) + 0.01 * torch.randn(256, 10))] * 100
+        torch.set_float32_matmul_precision(precision)
+        try:
+            return train(
+                model, make(model.parameters()), data, loss if precision == "high" else mse
+            )[-1]
+        finally:
+            torch.set_float32_matmul_precision("highest")
+
+    assert last_loss("high") < 2 * last_loss("highest") + 1e-4
+
+
+def test_the_papers_probe_outweighs_autocast_beside_a_float32_penalty(device):
+    def last_loss(enabled):
+        def loss(model, batch):
+            with torch.autocast(device.type, torch.bfloat16, enabled=enabled):
+                fit = nn.functional.cross_entropy(model(batch[0]), batch[1])
+            return fit + 1e-4 * model.weight.square().sum()
+
+        torch.manual_seed(1)
+        model, x = nn.Linear(48, 8), torch.randn(400, 48) * torch.logspace(0, -1, 48) + 0.3
+        data = [(x, (x @ torch.randn(48, 8) + torch.randn(400, 8)).argmax(1))] * 80
+        return train(model, NLTGCR.paper(model.parameters()), data, loss)[-1]
+
+    assert last_loss(True) < 1.5 * last_loss(False)
+
+
+def test_a_normalised_probe_that_sees_only_rounding_is_lost():
+    model, x = nn.Linear(8, 2), torch.randn(200, 32, 8)
+    optimizer = NLTGCR.paper(model.parameters(), lr=0.01, normalize=True)
+    data = list(zip(x, (x.sum(2) > 0).long(), strict=True))
+    train(model, optimizer, data, lambda m, b: nn.functional.cross_entropy(m(b[0]), b[1]))
+    assert optimizer.stats.lost_probes > 0 and weights(model).abs().max() < 10
+
+
+def test_the_scalers_own_step_works(device):
+    model, data = network(torch.float32), batches(30, torch.float32)
+    optimizer, scaler = (
+        NLTGCR(model.parameters()),
+        torch.amp.GradScaler(device.type, growth_interval=7),
+    )
+    for batch in data:
+        scaled_closure(model, optimizer, scaler, batch)
+        scaler.step(optimizer), scaler.update()
+    close(model, trained(NLTGCR, data, plain=True), 0)
+
+
+def test_autocast_around_the_loop_sees_each_steps_weights(device):
+    autocast, data = (
+        partial(torch.autocast, device.type, torch.bfloat16),
+        batches(12, torch.float32),
+    )
+    with autocast():
+        model = trained(NLTGCR, data, plain=True)
+    close(model, trained(NLTGCR, data, loss=autocast()(mse), plain=True), 0)
 
 
 def test_an_exact_back_end_refuses_a_scaler(device):

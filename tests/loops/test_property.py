@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, closure_of, failing, identical, mse, snapshot, weights
+from tests.helpers import batches, closure_of, failing, identical, mse, weights
 from tests.loops.test_checkpoints import through_a_file
 
 
@@ -29,7 +29,7 @@ def draw_model(draw):
 def draw_builder(draw):
     options = {"m": draw.choice([1, 2, 4]), "max_grad_norm": draw.choice([None, 0.5])}
     if draw.random() < 0.6:
-        build = partial(NLTGCR, preconditioner=draw.choice(["diagonal", "kronecker"]))
+        build = partial(NLTGCR, preconditioner=draw.choice(["low-rank", "diagonal", "kronecker"]))
     else:
         guards = {"eta": draw.choice([None, 0.9]), "restart_every": draw.choice([None, 3])}
         flags = {name: draw.random() < 0.4 for name in ("line_search", "normalize")}
@@ -56,6 +56,31 @@ def poison(model, loss):
     return loss
 
 
+def clamp(model, optimizer):
+    for param in model.parameters():
+        param.data.clamp_(-0.3, 0.3)
+
+
+def reload(model, optimizer):
+    model.load_state_dict(
+        {key: value.flip(0) if value.ndim else value for key, value in model.state_dict().items()}
+    )
+
+
+def reset(model, optimizer):
+    optimizer.state.clear()
+
+
+def freeze(model, optimizer):
+    first = next(model.parameters())
+    first.requires_grad_(not first.requires_grad)
+
+
+def move(optimizer):
+    for entry in optimizer.state.values():
+        entry |= {key: value.clone() for key, value in entry.items() if torch.is_tensor(value)}
+
+
 @pytest.mark.filterwarnings("ignore:NLTGCR skipped")
 @pytest.mark.parametrize("seed", range(60))
 def test_faults_leave_no_trace(seed, device):
@@ -65,25 +90,35 @@ def test_faults_leave_no_trace(seed, device):
     model = copy.deepcopy(clean)
     reference, optimizer = builder(clean), builder(model)
 
+    default = optimizer.defaults["method"] == "default"
+
     def step(model, optimizer, batch, number, wrap=lambda closure: closure):
         torch.manual_seed(number)
-        optimizer.step(wrap(closure_of(optimizer, partial(mse, model, batch))))
+        closure = wrap(closure_of(optimizer, partial(mse, model, batch)))
+        if plain:
+            closure()
+        optimizer.step(None if plain else closure)
 
-    for number, batch in enumerate(batches(16, dtype, full=draw.random() < 0.5)):
-        if draw.random() < 0.2:
+    full = draw.random() < 0.5
+    for number, batch in enumerate(batches(22, dtype, full=full)):
+        plain = default and draw.random() < 0.5
+        if draw.random() < 0.1:  # these change the run, and so come to both
+            disturb = draw.choice([clamp, reload, reset, freeze])
+            disturb(model, optimizer), disturb(clean, reference)
+            batch = batch[0], batch[1] * draw.choice([1, -2])
+        elif draw.random() < 0.2:
             saved, optimizer = through_a_file(optimizer.state_dict()), builder(model)
             optimizer.load_state_dict(saved)
+        elif draw.random() < 0.1:
+            move(optimizer)
         taken = optimizer.stats.steps
-        if draw.random() < 0.4:
-            before, fault = (
-                snapshot(model, optimizer),
-                draw.choice([interrupt, partial(poison, model)]),
-            )
+        if draw.random() < 0.4 and taken:
+            before, fault = weights(model), draw.choice([interrupt, partial(poison, model)])
             wrap = partial(failing, call=draw.randint(1, 2), fault=fault)
             with suppress(KeyboardInterrupt):
                 step(model, optimizer, batch, number, wrap)
             if optimizer.stats.steps == taken:  # a step without a probe has no second call to fail
-                identical(snapshot(model, optimizer), before)
+                identical(weights(model), before)
         if optimizer.stats.steps == taken:
             step(model, optimizer, batch, number)
         step(clean, reference, batch, number)

@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, identical, linear, mse, network, trained, weights
+from tests.helpers import batches, close, identical, linear, mse, network, train, trained, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -29,6 +29,7 @@ def fit_lightning(make, model, data, **options):
             self.model = model
 
         def training_step(self, batch, index):
+            self.log("calls", 1.0, on_step=False, on_epoch=True, reduce_fx="sum")
             return mse(self.model, batch)
 
         def configure_optimizers(self):
@@ -39,12 +40,13 @@ def fit_lightning(make, model, data, **options):
         accelerator="cpu", max_epochs=1, enable_checkpointing=False, **quiet, **options
     )
     trainer.fit(Module(), DataLoader(data, batch_size=None))
+    assert trainer.callback_metrics["calls"] == len(data)
     return trainer.optimizers[0].stats
 
 
 def test_lightning_equals_a_plain_loop(make):
     model, data = network(torch.float32), batches(20, torch.float32)
-    assert fit_lightning(make, model, data).gradients > 20
+    assert (fit_lightning(make, model, data).gradients == 20) == (make is NLTGCR)  # no probes
     close(model, trained(make, data), 0)
 
 
@@ -60,17 +62,53 @@ def test_lightning_trains(make, options):
     model, data = linear(torch.float32), batches(240, torch.float32)
     stats = fit_lightning(make, model, data, **options)
     assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
-    assert stats.gradients > stats.steps and not stats.calm
+    assert stats.steps >= 120 and not stats.calm
 
 
 def test_lightning_accumulation_measures_the_whole_curvature(make):
     """With equal micro-batches, the last one stands for all exactly."""
     model, data = linear(), batches(10)
-    stats = fit_lightning(
-        make, model, [b for b in data for _ in range(3)], accumulate_grad_batches=3
-    )
-    close(model, trained(make, data, linear()))
+    thrice = [b for b in data for _ in range(3)][:-2]  # the last window is short
+    stats = fit_lightning(make, model, thrice, accumulate_grad_batches=3)
+    optimizer = make((twin := linear()).parameters())
+    train(twin, optimizer, data[:-1]), train(twin, optimizer, data[-1:], lambda m, b: mse(m, b) / 3)
+    close(model, twin)
     assert stats.steps == 10
+
+
+def test_lightning_trains_in_float16():
+    """As a plugin, because on a CPU the Trainer turns precision="16-mixed" into bfloat16."""
+    plugins = pytest.importorskip("lightning.pytorch.plugins")
+    model, data = linear(torch.float32), batches(150, torch.float32)
+    precision = plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    fit_lightning(NLTGCR, model, data, plugins=[precision])
+    assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
+
+
+@pytest.mark.parametrize("float16", [False, True])
+def test_accelerate_accumulates_in_a_plain_loop(accelerator, float16):
+    accumulating, data = accelerator(gradient_accumulation_steps=2), batches(20)
+    if float16:
+        accumulating.scaler = torch.amp.GradScaler("cpu")  # as mixed_precision="fp16" on a GPU
+    model = network()
+    model, optimizer = accumulating.prepare(model, NLTGCR(model.parameters()))
+    for x, y in data:
+        for half in zip(x.chunk(2), y.chunk(2), strict=True):
+            with accumulating.accumulate(model):
+                accumulating.backward(mse(model, half))
+                optimizer.step(), optimizer.zero_grad()
+    close(model, trained(NLTGCR, data, plain=True))
+
+
+def test_stable_baselines_learns_to_balance(tmp_path):
+    baselines = pytest.importorskip("stable_baselines3")
+    options = {"learning_rate": 1.0, "n_steps": 512, "n_epochs": 6, "seed": 0, "device": "cpu"}
+    agent = baselines.PPO(
+        "MlpPolicy", "CartPole-v1", policy_kwargs={"optimizer_class": NLTGCR}, **options
+    )
+    agent.learn(4096).save(tmp_path / "agent")
+    assert sum(episode["r"] for episode in list(agent.ep_info_buffer)[-10:]) > 10 * 60  # chance: 22
+    assert baselines.PPO.load(tmp_path / "agent").policy.optimizer.stats.steps == 8 * 6 * 8
 
 
 def fit_accelerate(accelerator, make, model, data):
@@ -134,8 +172,8 @@ def language_model():
     return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, **dropout)).double()
 
 
-def fit_trainer(make, folder, resume=None, **options):
-    from transformers import TrainingArguments
+def fit_trainer(make, folder, resume=None, stock=False, **options):
+    from transformers import Trainer, TrainingArguments
 
     from nltgcr_torch.huggingface import NLTGCRTrainer
 
@@ -145,8 +183,10 @@ def fit_trainer(make, folder, resume=None, **options):
     arguments = TrainingArguments(folder, use_cpu=True, report_to=[], disable_tqdm=True, **options)
     optimizer = make(model.parameters())
     data = [{"input_ids": text, "labels": text} for text in texts]
-    trainer = NLTGCRTrainer(model, arguments, train_dataset=data, optimizers=(optimizer, None))
-    trainer.train(resume)
+    kind, hooks = Trainer if stock else NLTGCRTrainer, []
+    optimizer.register_step_post_hook(lambda *_: hooks.append(None))
+    kind(model, arguments, train_dataset=data, optimizers=(optimizer, None)).train(resume)
+    assert len(hooks) == options["max_steps"] - 4 * bool(resume)
     return model, optimizer.stats, model(texts[0][None], labels=texts[0][None]).loss
 
 
@@ -172,6 +212,13 @@ def test_it_resumes(make, tmp_path, accelerator):
     assert stats.steps == 8
 
 
-def test_the_plain_trainer_is_sent_to_the_adapter():
+def test_the_stock_trainer_trains_and_resumes(tmp_path, accelerator):
+    fit = partial(fit_trainer, NLTGCR, tmp_path, stock=True, max_steps=60)
+    whole, stats, loss = fit(save_strategy="steps", save_steps=4)
+    assert loss < 1.7 and stats.steps == stats.gradients == 60
+    identical(weights(fit(resume=str(tmp_path / "checkpoint-4"))[0]), weights(whole))
+
+
+def test_the_stock_trainer_sends_the_papers_method_to_the_adapter(tmp_path, accelerator):
     with pytest.raises(TypeError, match="NLTGCRTrainer"):
-        NLTGCR(linear().parameters()).step()
+        fit_trainer(NLTGCR.paper, tmp_path, stock=True)

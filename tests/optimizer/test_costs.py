@@ -7,13 +7,14 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.counting import Operations, Reads
+from benchmarks.memory import torch_bytes
+from benchmarks.studies.overhead import Loop, transformer
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, closure_of, mse, network, train, weights
+from nltgcr_torch.state.fields import DefaultNumbers, PaperNumbers
+from tests.helpers import batches, closure_of, mse, network, train, trained, weights
 
-READS = {"item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__", "__index__"}
 VARIANTS = {
     "default": partial(NLTGCR, m=3, weight_decay=0.1, max_grad_norm=0.1),
     "paper": partial(NLTGCR.paper, m=3, momentum=0.5, eta=0.99, restart_every=4, max_grad_norm=1),
@@ -21,23 +22,9 @@ VARIANTS = {
 }
 
 
-class Kernels(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
+class Kernels(Operations):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.counts[func.__name__] += not (func.is_view or "empty" in func.__name__)
-        return func(*args, **(kwargs or {}))
-
-
-class Calls(TorchFunctionMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.counts[func.__name__] += 1
         return func(*args, **(kwargs or {}))
 
 
@@ -64,18 +51,72 @@ def counts_outside_the_closure(mode, make, depth, full):
 def test_kernels_do_not_grow_with_the_count_of_parameters(name, full, device):
     few, many = (
         max(c.total() for c in counts_outside_the_closure(Kernels(), VARIANTS[name], depth, full))
-        for depth in (1, 60)
+        for depth in (2, 60)
     )
     assert 0 < many < few + 20
 
 
-@pytest.mark.parametrize("full", [False, True])
-@pytest.mark.parametrize("name", VARIANTS)
-def test_a_step_reads_from_the_device_once(name, full, device):
-    for counts in counts_outside_the_closure(Calls(), VARIANTS[name], 1, full):
-        assert sum(counts[read] for read in READS) == 1
-    for counts in counts_outside_the_closure(Kernels(), VARIANTS[name], 1, full):
-        assert counts["_local_scalar_dense.default"] == counts["nonzero.default"] == 0
+@pytest.mark.parametrize(
+    ("name", "full"), [("paper", False), ("normalized", False), ("paper", True), ("default", True)]
+)
+def test_steps_that_decide_on_the_host_read_a_fixed_few_times(name, full, device):
+    steps = counts_outside_the_closure(Reads(), VARIANTS[name], 1, full)[4:]
+    assert {counts.total() for counts in steps} == {3 if name == "default" else 1}
+
+
+@pytest.mark.parametrize("lr", [1.0, torch.tensor(1.0)])
+def test_an_ordinary_minibatch_step_reads_nothing(plain, lr, device):
+    model, reading = network(torch.float32), []
+    optimizer = VARIANTS["default"](model.parameters(), lr=lr)
+    for step, batch in enumerate(batches(61, torch.float32), 1):
+        closure = closure_of(optimizer, partial(mse, model, batch))
+        closure()
+        with Reads() as reads, Operations() as operations:
+            optimizer.step(None if plain else closure)
+        hidden = (
+            operations.counts["_local_scalar_dense.default"] + operations.counts["nonzero.default"]
+        )
+        reading += [step] * bool(reads.counts.total() + hidden)
+    assert reading == [1, 2, 3, 4, 8, *[9] * (not plain), 20, 40, 60]
+
+
+@pytest.mark.parametrize(("name", "most"), [("nltgcr", 6), ("nltgcr-closure", 7)])
+def test_state_and_peak_on_a_transformer(name, most, device):
+    loop = Loop(transformer(2), name, device)
+    size = sum(p.nbytes for p in loop.params)
+    peak, state = torch_bytes(lambda: loop.start().run(10))
+    assert 3 < state / size < 3.3 and peak / size < most
+
+
+def test_operations_hardly_grow_with_depth(device):
+    def operations(layers):
+        loop = Loop(
+            nn.Sequential(*(nn.TransformerEncoderLayer(16, 2, 32) for _ in range(layers))),
+            "nltgcr",
+            device,
+        )
+        loop.start().run(5)
+        return loop.count(Operations())
+
+    assert operations(8) == operations(2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_compiled_step_is_the_same_and_compiles_once(device):
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    model, twin, data, graphs, counts = network(), network(), batches(45), [], []
+    optimizers = [NLTGCR(m.parameters(), weight_decay=0.1) for m in (model, twin)]
+    schedules = [torch.optim.lr_scheduler.OneCycleLR(o, 1.0, 50) for o in optimizers]
+    optimizers[0].step = torch.compile(optimizers[0].step, backend=backend)
+    for batch in data:
+        for net, optimizer, schedule in zip((model, twin), optimizers, schedules, strict=True):
+            train(net, optimizer, [batch], plain=True), schedule.step()
+        counts.append(len(graphs))
+    torch.testing.assert_close(weights(model), weights(twin))
+    assert counts[0] == counts[-1] and max(len(g.graph.nodes) for g in graphs) > 100
 
 
 def live_bytes():
@@ -90,10 +131,10 @@ def live_bytes():
 @pytest.mark.parametrize(
     ("build", "vectors"),
     [
-        (partial(NLTGCR, m=1), 5),
-        (partial(NLTGCR, m=4), 11),
-        (partial(NLTGCR.paper, m=4), 8),
-        (partial(NLTGCR.paper, m=1, momentum=0.5), 3),
+        (partial(NLTGCR, m=1, preconditioner="diagonal"), (3, 5)),
+        (partial(NLTGCR, m=4, preconditioner="diagonal"), (3, 11)),
+        (partial(NLTGCR.paper, m=4), (8, 8)),
+        (partial(NLTGCR.paper, m=1, momentum=0.5), (3, 3)),
     ],
 )
 def test_lasting_memory_is_as_stated_and_stays_flat(build, vectors, full, device):
@@ -103,7 +144,24 @@ def test_lasting_memory_is_as_stated_and_stays_flat(build, vectors, full, device
     train(model, optimizer, data * 2)
     assert all(p.grad.grad_fn is None for p in model.parameters())
     optimizer.zero_grad()
-    assert live_bytes() - before == vectors * size
+    numbers = (
+        8 * (2 * len(vars(DefaultNumbers())) + 61)
+        if build.func is NLTGCR
+        else 8 * len(vars(PaperNumbers()))
+    )
+    checksums = 8 * 4 * (build.func is NLTGCR)
+    assert live_bytes() - before == vectors[full] * size + numbers + checksums
+
+
+def test_moving_the_entries_frees_the_buffers(make):
+    model = network()
+    before = live_bytes()
+    optimizer = make(model.parameters())
+    train(model, optimizer, batches(5)), optimizer.zero_grad()
+    assert live_bytes() > before
+    for entry in optimizer.state.values():
+        entry |= {k: v.numpy().copy() for k, v in entry.items() if torch.is_tensor(v)}
+    assert live_bytes() == before
 
 
 @pytest.mark.parametrize("full", [False, True])

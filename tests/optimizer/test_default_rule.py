@@ -1,27 +1,99 @@
+from functools import partial
+from unittest import mock
+
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.rules import full_batch as calm
-from nltgcr_torch.rules.preconditioners import Diagonal
+from nltgcr_torch.rules import full_batch, prior
 from nltgcr_torch.vectors import Layout
 from nltgcr_torch.window import Window
 from tests.helpers import batches, closure_of, linear, mse, network, train, trained, weights
+from tests.reference import minibatch_steps
 
 pytestmark = pytest.mark.usefixtures("device")
 
 
-@pytest.mark.parametrize("preconditioner", ["diagonal", "kronecker"])
+@pytest.mark.parametrize("preconditioner", ["low-rank", "diagonal", "kronecker"])
 @pytest.mark.parametrize("full", [False, True])
-def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner):
+def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     model = network(torch.float32)
     optimizer = NLTGCR(model.parameters(), m=1, preconditioner=preconditioner)
-    losses = train(model, optimizer, batches(300, torch.float32, full))
+    losses = train(model, optimizer, batches(300, torch.float32, full), plain=plain)
     assert losses[-1] < losses[0] / (5000 if full else 100)
     assert optimizer.stats.calm == full
-    assert 300 < optimizer.stats.gradients < 350
+    assert optimizer.stats.gradients == 300 + (0 if plain else 2 if full else 5)
+
+
+def test_the_minibatch_step_equals_the_plain_reference():
+    def build():
+        torch.manual_seed(0)
+        layers = [
+            nn.Linear(4, 12),
+            nn.Tanh(),
+            nn.Linear(12, 12),
+            nn.Linear(12, 12),
+            nn.Linear(12, 2),
+        ]
+        return nn.Sequential(*layers).double()
+
+    data = [
+        (x, y + 2 * (-1) ** i * torch.randn_like(y))
+        for i, (x, y) in enumerate(batches(45, size=12))
+    ]
+    with mock.patch("nltgcr_torch.rules.minibatch.ALIKE", 2):  # the reference takes no pauses
+        model = trained(NLTGCR, data, build(), plain=True)
+    minibatch_steps(twin := build(), data, mse)
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
+    assert (weights(model) - weights(build())).abs().max() > 0.01
+
+
+def test_the_two_calls_mix_and_probes_can_be_turned_off():
+    model, data, calls = network(), batches(120), []
+    optimizer = NLTGCR(model.parameters(), probes=False)
+    for i, batch in enumerate(data):
+        last = train(
+            model, optimizer, [batch], lambda m, b: calls.append(0) or mse(m, b), i % 3 == 1
+        )
+    assert len(calls) == optimizer.stats.gradients == 120 and last[0] < 0.05
+
+
+def test_the_loss_bounds_the_gain_and_a_probe_excuses_a_shifted_one():
+    def gain(shift, **options):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(4, 2048), nn.ReLU(), nn.Linear(2048, 2))
+        optimizer = NLTGCR(model.parameters(), probes=options.pop("probes", True))
+        data = [(x, y + torch.randn_like(y)) for x, y in batches(30, torch.float32, size=2)]
+        train(
+            model, optimizer, data, lambda m, b: mse(m, b) - shift * mse(m, b).detach(), **options
+        )
+        return optimizer.stats.step_size
+
+    assert gain(0) < gain(0, plain=True) / 2
+    assert gain(0.9999) > 100 * gain(0.9999, probes=False)
+
+
+@torch.no_grad()
+def test_trained_weights_get_a_small_prior_and_their_new_head_does_not():
+    body, head = nn.Linear(64, 64).weight, nn.Linear(64, 10).weight
+    fresh, factors = prior.prior(Layout([body, head], stacked=True))
+    assert fresh == pytest.approx(prior.FRESH / (3 * 64) ** 0.5, rel=0.05) and factors == [1, 1]
+    body += torch.randn(64, 1) * torch.randn(64) / 30
+    small, factors = prior.prior(Layout([body, head], stacked=True))
+    assert (
+        small < fresh / 4
+        and factors[0] == 1
+        and small * factors[1] == pytest.approx(fresh, rel=0.1)
+    )
+
+
+def test_rows_that_no_batch_touches_stay():
+    model = nn.Embedding(40, 2).double()
+    before = model.weight.detach().clone()
+    trained(NLTGCR, [(torch.randint(20, (16,)), y) for _, y in batches(30)], model, plain=True)
+    assert torch.equal(model.weight[20:], before[20:]) and (model.weight[:20] != before[:20]).all()
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 5])
@@ -36,46 +108,51 @@ def test_the_calm_direction_equals_nested_projections(pairs):
     p, v = torch.randn(2, pairs, 20, dtype=torch.float64)
     v /= (p * v).sum(1, keepdim=True)
     r, rms = torch.randn_like(p[0]), torch.rand_like(p[0]) + 0.5
-    window, scaling = Window(p, v, pairs, conjugate=True), Diagonal(Layout([[r]]))
-    torch.testing.assert_close(calm.direction(window, r, scaling, rms), nested(0, r))
-    torch.testing.assert_close(calm.direction(window, v[0], scaling, rms), p[0])  # the secant
+    window = Window(p.flip(0), v.flip(0), pairs, conjugate=True)
+    direction = partial(
+        full_batch.direction, window, precondition=lambda x: (x / rms, x @ (x / rms))
+    )
+    torch.testing.assert_close(direction(r), nested(0, r))
+    torch.testing.assert_close(direction(v[0]), p[0])  # the secant
 
 
-def test_it_follows_a_loop_from_one_batch_to_many_and_back():
+def test_it_follows_a_loop_from_one_batch_to_many_and_back(plain):
     model = network()
     optimizer, seen = NLTGCR(model.parameters()), []
     for data in (batches(20, full=True), batches(100), batches(200, full=True)):
-        losses = train(model, optimizer, data)
+        losses = partial(train, plain=plain)(model, optimizer, data)
         seen.append(optimizer.stats.calm)
     assert seen == [True, False, True]
     assert losses[-1] < 1e-3
 
 
-def test_a_solved_separable_problem_stays_solved():
+def test_a_solved_separable_problem_stays_solved(plain):
     x = torch.randn(60, 4)
     model = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 4))
     data = [(x, x.argmax(1))] * 600
-    losses = train(
+    losses = partial(train, plain=plain)(
         model, NLTGCR(model.parameters()), data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
     )
     assert torch.tensor(losses[200:]).quantile(0.9) < 1e-7
 
 
-def test_weights_that_the_user_sets_are_not_taken_back():
+def test_weights_that_the_user_sets_are_not_taken_back(plain):
     model, data = linear(), batches(60, full=True)
     optimizer = NLTGCR(model.parameters())
-    train(model, optimizer, data)
+    partial(train, plain=plain)(model, optimizer, data)
     nn.init.constant_(model.weight, 50.0)
-    train(model, optimizer, data[:1])
+    partial(train, plain=plain)(model, optimizer, data[:1])
     assert model.weight.min() > 40
-    assert train(model, optimizer, data)[-1] < 1e-6
+    assert partial(train, plain=plain)(model, optimizer, data)[-1] < 1e-6
 
 
-def test_a_calm_run_follows_a_loss_that_changes():
+def test_a_calm_run_follows_a_loss_that_changes(plain):
     model, data = linear(), batches(40, full=True)
     optimizer = NLTGCR(model.parameters())
-    train(model, optimizer, data[:10])
-    assert train(model, optimizer, [(x, 3 - y) for x, y in data * 2])[-1] < 1e-6
+    partial(train, plain=plain)(model, optimizer, data[:10])
+    assert (
+        partial(train, plain=plain)(model, optimizer, [(x, 3 - y) for x, y in data * 2])[-1] < 1e-6
+    )
 
 
 def test_lr_multiplies_the_step():
@@ -115,7 +192,7 @@ def test_stats_report_the_curvature(make):
     assert optimizer.stats.steps == 4 and optimizer.stats.step_size > 0
 
 
-def test_a_deep_network_survives_tiny_batches():
+def test_a_deep_network_survives_tiny_batches(plain):
     """Long steps saturate it; its loss then looks flat, which must not invite longer ones."""
     layers = [m for _ in range(14) for m in (nn.Linear(32, 32), nn.Tanh())]
     model = nn.Sequential(*layers, nn.Linear(32, 8))
@@ -124,5 +201,7 @@ def test_a_deep_network_survives_tiny_batches():
     centres, labels = torch.randn(8, 32), torch.randint(8, (400, 4))
     data = [(centres[y] + torch.randn(4, 32), y) for y in labels]
     optimizer = NLTGCR(model.parameters())
-    losses = train(model, optimizer, data, lambda m, b: F.cross_entropy(m(b[0]), b[1]))
+    losses = partial(train, plain=plain)(
+        model, optimizer, data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
+    )
     assert sum(losses[-100:]) / 100 < 0.7  # chance is 2.1

@@ -1,4 +1,4 @@
-"""M, which scales each coordinate by the recent size of its gradient. They differ in coordinates."""
+"""M, which scales each coordinate by the recent size of its gradient, in one of three systems."""
 
 from nltgcr_torch.rules.preconditioners.diagonal import Diagonal
 from nltgcr_torch.rules.preconditioners.frame import Frame

@@ -1,0 +1,49 @@
+"""The default with one part changed: its best loss on each task, over that of the whole."""
+
+import statistics
+from collections.abc import Iterator
+from functools import cache, partial
+
+import torch
+
+from benchmarks import ablations, config
+from benchmarks.data.source import DataSource
+from benchmarks.methods import Method
+from benchmarks.protocol import TUNING_SEED, build_task
+from benchmarks.study import Columns, Row
+from benchmarks.training import Training, stored
+from nltgcr_torch import NLTGCR
+
+POINTS = 10
+
+
+def rows(
+    data: DataSource, device: torch.device, minibatch: list[str], full_batch: list[str], seeds: int
+) -> Iterator[Row]:
+    cases = config.labelled_cases(minibatch + full_batch)
+    task = cache(lambda label: build_task(cases[label], data, device))
+
+    @cache
+    def best(label: str, part: str | None) -> float:
+        """Of the validation loss or, on a full batch, of the training loss."""
+        chosen, lows = Method(ablations.ablated(part) if part else NLTGCR, closure=False), []
+        for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
+            training = Training(task(label), chosen, 1.0, seed, device, bf16=False)
+            curve = training.run(cases[label].gradients, POINTS)["curve"]
+            lows.append(
+                min(filter(None, curve["train" if task(label).full_batch else "validation"]))
+            )
+        return statistics.geometric_mean(lows)
+
+    def measure(labels: list[str], part: str) -> Columns:
+        ratios = {label: best(label, part) / best(label, None) for label in labels}
+        ratios["geometric mean"] = statistics.geometric_mean(ratios.values())
+        return {label: stored(ratio) for label, ratio in ratios.items()}
+
+    for table, names, parts in (
+        ("minibatch", minibatch, ablations.MINIBATCH),
+        ("full-batch", full_batch, ablations.FULL_BATCH),
+    ):
+        labels = [n for n, case in config.labelled_cases(names).items() if case.group != "held-out"]
+        for part in parts if labels else ():
+            yield Row(table, part, partial(measure, labels, part))
