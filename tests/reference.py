@@ -6,7 +6,7 @@ import statistics
 import torch
 
 from nltgcr_torch.rules.default import START
-from nltgcr_torch.rules.gain import DRIFT, PULL, RATE, RECENT
+from nltgcr_torch.rules.gain import CALMING, DRIFT, HASTE, PULL, RATE, REACH, RECENT, SWING, WARY
 from nltgcr_torch.rules.minibatch import AVERAGING, FLOOR, MEMORY, SPIKE, WARM_UP
 from nltgcr_torch.rules.preconditioners.frame import MATRIX_FLOOR, random_basis
 from nltgcr_torch.rules.prior import FRESH
@@ -53,7 +53,7 @@ def minibatch_steps(model, data, loss, momentum=0.8):
     rms = math.exp(statistics.mean(math.log(m.std(correction=0)) for m in matrices))
     prior = FRESH * rms
     gain = START * prior
-    energy = level = drift = span = 0.0
+    energy = level = drift = caution = span = 0.0
     for p in params:
         bases = [random_basis(n, Layout([p], True)).T for n in p.shape] if p.ndim > 1 else []
         states.append({"bases": bases, "sums": [0, 0], "square": 0, "lead": 0, "path": 0})
@@ -85,10 +85,14 @@ def minibatch_steps(model, data, loss, momentum=0.8):
         )
         along = sum((g * s["path"]).sum() for g, s in zip(gs, states, strict=True))
         error = max(-1, min(1, along / level - PULL * math.log(gain / prior)))
-        gain *= math.exp(RATE * error)
-        drift += RECENT * (error - drift)
-        span = 1 + span * (1 - RECENT if drift > DRIFT else 1)
         length = gain * min(1, t / WARM_UP) * min(1, SPIKE * (energy / gg).sqrt())
+        drift += RECENT * (error - drift)
+        caution = (1 - CALMING) * caution + RECENT * (along / level < -SWING)
+        wary = max(0, min(1, caution - 1))
+        haste = HASTE * max(0, min(1, share * along / level)) * (1 - wary)
+        haste *= gain < REACH * prior
+        gain *= math.exp(RATE * (error + haste - wary * math.log(gain / (WARY * prior))))
+        span = 1 + span * (1 - max(wary, RECENT * (drift > DRIFT)))
         paid = (AVERAGING + 1) / (AVERAGING + span)
         for p, u, s in zip(params, us, states, strict=True):
             s["path"], lead = MEMORY * s["path"] + u, s["lead"] - length * u

@@ -56,7 +56,8 @@ def _has_company() -> bool:
 
 
 def _storage(tensor: Any) -> Tensor:
-    return tensor.to_local() if is_sharded(tensor) else tensor
+    tensor = tensor.to_local() if is_sharded(tensor) else tensor
+    return tensor.conj() if tensor.is_conj() else tensor
 
 
 def _slots(module: nn.Module) -> list[tuple[Any, str, Tensor]]:

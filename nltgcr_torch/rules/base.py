@@ -31,8 +31,8 @@ class Stats:
         step_size: `lr` included. The default: the gain γ or, on full batches, the RMS of the last
             step. The paper's method: the factor on the residual.
         curvature: p·Jp / p·p along the last direction that was measured.
-        residual_check: the default: the gradient's relative change while the weights last rested.
-            The paper's method: ‖r − Vy‖ / ‖r‖.
+        residual_check: the default: the gradient's change over the last pause, against that
+            over a step. The paper's method: ‖r − Vy‖ / ‖r‖.
         calm: whether the default has found a full batch, and so uses its window.
         restarts: times that the window was emptied.
         skipped: steps that were dropped for a NaN or an infinity.

@@ -4,7 +4,6 @@ The minibatch step never leaves the device. Every `REVIEW` steps, and at the fir
 reads its numbers: to turn the preconditioner, to change steps, and to get out of a NaN.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from nltgcr_torch.rules.minibatch import REVIEW, Minibatch, newest_share
 from nltgcr_torch.rules.preconditioners import PRECONDITIONERS
 from nltgcr_torch.rules.preconditioners.diagonal import Scaling
 from nltgcr_torch.rules.prior import prior
+from nltgcr_torch.rules.watch import Watch
 from nltgcr_torch.state.fields import FINGERPRINT, LEAD, PATH, WINDOW, DefaultNumbers
 from nltgcr_torch.state.store import Entry
 from nltgcr_torch.vectors import Layout, dot, like_parameter
@@ -32,13 +32,14 @@ class Default:
         self.numbers = n.allocate(layout.device)
         self.minibatch = Minibatch(PRECONDITIONERS[self.kind](layout), self.numbers)
         self.full = FullBatch(self.minibatch, self.m, int(n.pushed)) if n.full_batch else None
-        self.checksums: list[Tensor] = []  # of the weights after the last step, if it took them
+        self.watch = Watch(layout)
         self.changed = False  # whether the published fields are out of date
         self.note(n)
 
     def note(self, n: DefaultNumbers) -> None:
         """The host's copy. Until the next review, `age` counts skipped steps too."""
         self.age, self.failing, self.repeats = int(n.age), n.failures > 0, n.repeats
+        self.watched, self.gain = not n.full_batch and n.pushes > 1, n.gain
 
     def fields(self) -> list[Entry]:
         layout, entries = self.layout, self.minibatch.preconditioner.fields()
@@ -61,6 +62,8 @@ class Default:
         if not whole:
             self.begin_again(n)
             n.prior = 0.0  # the newcomers may be pretrained
+        if n.pushes == 1 and not self.full and self.review_due(n.age):
+            n.pushes = 0.0  # the mark that would have cleared a single push is not stored
         self.write(n)
 
     def will_probe(self) -> bool:
@@ -80,7 +83,7 @@ class Default:
     @torch.compiler.disable
     def prepare(self, step: Step) -> list[Any]:
         """The arguments of the minibatch step, g last; or none, if the step is done with."""
-        moved = self.moved_by_others()
+        moved = self.watch.moved()
         if self.full or not self.age or step.closure and step.closure.replay:
             n = DefaultNumbers.on_host(self.numbers)
             if not n.prior:
@@ -102,9 +105,12 @@ class Default:
             self.write(n)
             if done:
                 return []
-        if moved:
-            self.minibatch.preconditioner.constrain(moved)
-            DefaultNumbers(*self.numbers.unbind()).pushes.copy_(torch.cat(moved).any())
+        if moved is not None:
+            self.watch.marked = None
+            pushes = DefaultNumbers(*self.numbers.unbind()).pushes
+            pushes.copy_((pushes + 1) * moved)
+        if (push := self.watch.push()) is not None:
+            self.minibatch.give_way(push, self.gain)
         loss = step.closure.mean_loss(self.layout) if step.closure else None
         lr = largest([group["lr"] for group in step.groups], self.numbers)
         return [loss, lr, step.options["max_grad_norm"], step.gradient()]
@@ -121,32 +127,37 @@ class Default:
                 self.review(n)
             step.skipped = n.skipped
             self.write(n)
+        if self.watched:
+            self.watch.copy()
 
     def review_due(self, age: float) -> bool:
         return age in FIRST_REVIEWS or age % REVIEW == 0
 
     def review(self, n: DefaultNumbers) -> None:
         self.minibatch.preconditioner.refresh()
-        self.checksums = checksums(self.layout)
+        self.watch.mark()
+        if not n.pushes:
+            self.minibatch.preconditioner.constrain(None)
         if n.full_batch:
             self.full, self.changed = FullBatch(self.minibatch, self.m, 0), True
             n.entered, n.level, n.loss_repeats = n.steps, n.energy, True
             n.radius = n.has_last = n.retries = n.doubts = n.pushed = 0.0
 
-    def full_batch_step(self, step: Step, n: DefaultNumbers, moved: list[Tensor]) -> bool:
+    def full_batch_step(self, step: Step, n: DefaultNumbers, moved: Tensor | None) -> bool:
         assert self.full is not None
-        pushed = bool(moved) and bool(torch.cat(moved).any())
+        pushed = moved is not None and bool(moved)
         pushes, age = n.pushes + 1 if pushed else n.pushes / 2, n.age
         full = pushes < PATIENCE and self.full.step(step, n, pushed)
         if not full:  # after a short stay, keep away for longer each time
             n.wait = 2 * n.wait + REVIEW if n.steps - n.entered < 2 * REVIEW else 0.0
-            n.next_pause = n.steps + n.wait
+            n.next_pause = n.steps + n.wait - REVIEW
+            n.prior = max(n.prior, prior(self.layout)[0])  # the weights may have begun at zero
             self.begin_again(n)
             return False
         n.steps, n.failures, n.pushes, n.pushed = n.steps + 1, 0.0, pushes, self.full.window.pushed
         if n.age != age and self.review_due(n.age):
             self.minibatch.preconditioner.refresh()
-        self.checksums = checksums(self.layout)
+        self.watch.mark()
         return True
 
     def begin_again(self, n: DefaultNumbers) -> None:
@@ -157,7 +168,7 @@ class Default:
         self.minibatch.lead.zero_()
         self.minibatch.path.zero_()
         n.gain = START * n.prior
-        n.age = n.span = n.drift = n.height = n.probed_height = 0.0
+        n.age = n.span = n.drift = n.caution = n.height = n.probed_height = 0.0
         n.full_batch = n.paused = n.pushed = n.pushes = 0.0
 
     def probe(self, step: Step, n: DefaultNumbers) -> bool:
@@ -188,34 +199,15 @@ class Default:
         """
         if self.full and n.failures > PATIENCE:
             self.full.retreat(step, n)
-            self.checksums = []
+            self.watch.mark()
         elif not self.full and n.failures > PATIENCE and 2**n.retries <= REVIEW:
             step.move(self.minibatch.way_back(n).mul_(2**n.retries))
             n.retries += 1
             n.gain = max(n.gain / 2, n.prior / REVIEW)
 
-    def moved_by_others(self) -> list[Tensor]:
-        """For each stack, which weights changed since the last step; nothing if that is unknown."""
-        before, self.checksums = self.checksums, []
-        if not before:
-            return []
-        pairs = zip(before, checksums(self.layout), strict=True)
-        return self.layout.totals([(a != b).to(self.layout.dtype) for a, b in pairs])
-
     def write(self, n: DefaultNumbers) -> None:
         n.store(self.numbers)
         self.note(n)
-
-
-def checksums(layout: Layout) -> list[Tensor]:
-    """Of each parameter's bits. `weight.data.clamp_()` shows in nothing else."""
-    bits = layout.gather(layout.params).view(
-        torch.int64 if layout.dtype.itemsize == 8 else torch.int32
-    )
-    return [
-        bits[stack.span].view(len(stack.members), math.prod(stack.shape)).sum(1, dtype=bits.dtype)
-        for stack in layout.stacks
-    ]
 
 
 def largest(rates: list[Any], like: Tensor) -> Tensor:

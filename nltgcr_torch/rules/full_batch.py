@@ -10,9 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import REPEATS
 from nltgcr_torch.rules.base import Step, clipping, restart
-from nltgcr_torch.rules.minibatch import Minibatch, newest_share
+from nltgcr_torch.rules.minibatch import MISS, Minibatch, newest_share
 from nltgcr_torch.rules.preconditioners.diagonal import Scaling
 from nltgcr_torch.state.fields import DefaultNumbers
 from nltgcr_torch.vectors import dot
@@ -43,21 +42,25 @@ class FullBatch:
         step.hold(s.sub_(self.last_x) if n.has_last else s.zero_())
         step.hold(torch.sub(g, self.last_g, out=y))
         loss = step.closure.loss_share(layout) if step.closure else None
-        sums = dot(g, g), dot(s, s), dot(s, y), dot(s, g), dot(y, y)
-        gg, ss, bend, slope, yy, *known = step.read(*sums, *([] if loss is None else [loss]))
+        sums = dot(g, g), dot(s, s), dot(s, y), dot(s, g), dot(y, y), dot(self.last_g, self.last_g)
+        gg, ss, bend, slope, yy, last, *known = step.read(*sums, *([] if loss is None else [loss]))
 
-        if n.paused and not pushed and not self.repeated(n, gg, yy, known):
+        if n.paused and not pushed and not self.repeated(n, yy, known):
             return False
         if ss:
             n.step_size, n.curvature = math.sqrt(ss / layout.count), bend / ss
+            n.change = math.sqrt(min(yy, gg))
+        first_radius = n.prior * layout.count**0.5
         if pushed or not n.radius:
-            n.radius = max(n.radius, n.prior * layout.count**0.5)
+            n.radius = max(n.radius, first_radius)
         if n.paused or stands(n, 0.0 if pushed else ss**0.5, slope - bend, slope, known):
+            if n.has_last and gg > last / MISS**2 + self.rounding(n):  # the loss itself is new
+                n.radius, ss, bend = max(n.radius, first_radius), 0.0, 0.0
             self.remember(step, n, g, gg)
         else:  # try again from the last point, knowing what this step has shown
             step.place(self.last_x)
         self.gather_pairs(n, pairs, bend)
-        n.doubts += bool(n.retries) or bool(ss) and not bend > 0
+        n.doubts += bool(n.retries) or bool(ss) and not bend > 0 or ss > layout.count
         n.paused = n.doubts > PATIENCE or n.age % RARELY == 0 and not n.paused
         if n.paused:
             n.doubts = 0
@@ -80,12 +83,16 @@ class FullBatch:
     def floor(self, n: DefaultNumbers) -> Tensor:
         return self.minibatch.floor(self.last_g.new_full((), n.energy), FLOOR)
 
-    def repeated(self, n: DefaultNumbers, gg: float, yy: float, known: list[float]) -> bool:
-        """Judge a pause. `level` holds the first g·g, against which rounding is measured."""
-        n.residual_check = math.sqrt(yy / gg) if gg else float(yy > 0)
+    def repeated(self, n: DefaultNumbers, yy: float, known: list[float]) -> bool:
+        """Judge a pause."""
+        n.residual_check = yy**0.5 / n.change if n.change else float(yy > 0)
         if known:
-            n.loss_repeats = abs(known[0] - n.loss) <= REPEATS * abs(n.loss)
-        return yy <= REPEATS**2 * gg + (100 * torch.finfo(self.layout.dtype).eps) ** 2 * n.level
+            n.loss_repeats = abs(known[0] - n.loss) <= MISS**2 * abs(n.loss)
+        return yy <= (MISS * n.change) ** 2 + self.rounding(n)
+
+    def rounding(self, n: DefaultNumbers) -> float:
+        """A g·g that is only rounding error. `level` holds the first one."""
+        return (torch.finfo(self.layout.dtype).eps / MISS**2) ** 2 * n.level
 
     def remember(self, step: Step, n: DefaultNumbers, g: Tensor, gg: float) -> None:
         """Make this point the last one, and add its gradient to the preconditioner."""

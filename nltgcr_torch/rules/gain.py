@@ -5,25 +5,41 @@ That is the Galerkin condition, which the window imposes exactly on a full batch
 holds only on average, so γ is steered towards it.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from nltgcr_torch.state.fields import DefaultNumbers
 
 RATE = 0.04  # of log γ in a step. The weights lag behind γ, so a quicker one overshoots for good
+HASTE = 5.0  # times that, while the gradient has hardly turned: the steps are far too short
+REACH = 10.0  # times γ₀, where haste ends: fitting the mean looks the same, and would mislead it
 PULL = 0.09  # towards γ₀: under pure noise the condition holds at any γ, which would wander off
 RECENT = 0.1  # the newest step's share in the means that the rule compares
 DRIFT = 0.8  # a mean error above it shows a trend, which an average of the weights would only delay
-SHARPNESS = 1.0  # a step may promise this many times its batch's loss; more would only fit noise
+SWING = 2.0  # an error under minus this is more than noise gives: the run has turned round
+CALMING = 0.005  # of the caution in a step: it must outlast the half of a swing that goes downhill
+WARY = 0.25  # of γ₀, where caution holds γ: a game needs shorter steps than a fit
+SHARPNESS = 4.0  # a step may promise this many times its batch's loss; more would only fit noise
 
 
-def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, lr: Tensor) -> None:
+def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, share: Tensor, lr: Tensor) -> None:
     """Update γ from g·u and g·path. A small `lr` slows this, or γ would undo a schedule."""
     n.level = torch.lerp(n.level, gu, n.age.reciprocal().clamp_min(RECENT))
-    error = ((along / n.level).nan_to_num(0.0) - PULL * (n.gain / n.prior).log()).clamp(-1, 1)
-    n.gain = n.gain * (RATE * lr.clamp_max(1) * error).exp()
+    excess = (n.gain / n.prior).log()
+    along = (along / n.level).nan_to_num(0.0)
+    agreement = (share * along).clamp(0, 1) * (
+        n.gain < REACH * n.prior
+    )  # 1 if all steps were this one
+    error = (along - PULL * excess).clamp(-1, 1)
     n.drift = torch.lerp(n.drift, error, RECENT)
-    n.span = torch.where(n.drift > DRIFT, (1 - RECENT) * n.span, n.span) + 1
+    # A run that keeps turning round swings, as two players do. Averaging would feed that.
+    n.caution = (1 - CALMING) * n.caution + RECENT * (along < -SWING)
+    caution = (n.caution - 1).clamp(0, 1)  # a fit may overshoot once
+    change = error + HASTE * agreement * (1 - caution) - caution * (excess - math.log(WARY))
+    n.gain = n.gain * (RATE * lr.clamp_max(1).sqrt() * change).exp()
+    n.span = n.span * (1 - caution.maximum(RECENT * (n.drift > DRIFT))) + 1
 
 
 def bound(n: DefaultNumbers, loss: Tensor) -> None:
@@ -31,9 +47,10 @@ def bound(n: DefaultNumbers, loss: Tensor) -> None:
 
     That height is the loss itself if it has always been positive. A probe's estimate of it
     guards against a loss that is shifted, or only a part of the one that was differentiated.
+    The bound stops at γ₀: a loss that has fallen to nothing must not leave γ there.
     """
     mean = torch.where(n.height == 0, loss, torch.lerp(n.height, loss, RECENT))
     n.height = torch.where((loss < 0) | (n.height < 0), -1.0, mean)
     height = torch.maximum(n.height, n.probed_height)
     ceiling = SHARPNESS * height / n.level
-    n.gain = torch.where(ceiling > 0, torch.minimum(n.gain, ceiling), n.gain)
+    n.gain = torch.where(ceiling > 0, n.gain.minimum(ceiling.maximum(n.prior)), n.gain)

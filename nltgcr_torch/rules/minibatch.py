@@ -10,7 +10,6 @@ step that holds a NaN runs like any other, with a zero gradient and every weight
 import torch
 from torch import Tensor
 
-from nltgcr_torch.probes.evaluation import REPEATS
 from nltgcr_torch.rules import gain
 from nltgcr_torch.rules.base import Step
 from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
@@ -24,6 +23,7 @@ AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a lon
 WARM_UP = 20  # steps; the first mean squares and directions are too rough for a whole step
 REVIEW = 20  # steps between the host's looks at the run, each of which waits for the device
 ALIKE = 0.5  # |cosine| of successive gradients, above which they may be a full batch's
+MISS = 0.1  # the gradient's change over a pause, against that over a step, that is not yet noise
 
 
 class Minibatch:
@@ -54,15 +54,15 @@ class Minibatch:
         share = newest_share(n.age) * finite
         n.energy = torch.lerp(n.energy, gg, share)
         u, gu = self.preconditioner.apply(g, Scaling(self.floor(n.energy), share.to(g), keep=True))
-        gain.steer(n, gu.to(n.age), along, lr)
+        cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
+        length, n.step_size = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut, lr * n.gain
+        gain.steer(n, gu.to(n.age), along, share, lr)
         if loss is not None:
             gain.bound(n, loss.to(n.age))
         torch.addcmul(u, self.path, 1 - (1 - MEMORY) * finite.to(u), out=self.path)
 
-        cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
-        length = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut
         self.look_for_repeats(n, marks, finite, loss)
-        n.steps, n.step_size = n.steps + 1, lr * n.gain
+        n.steps = n.steps + 1
         n.failures = n.retries = torch.zeros_like(n.age)
         self.commit(n, finite)
         active = finite * (1 - n.paused)
@@ -78,6 +78,14 @@ class Minibatch:
             d = torch.mul(u, (1 - momentum) * length * active, out=u if len(momenta) == 1 else None)
             step.move(d.addcmul_(self.lead, paid, value=momentum), momentum)
         self.lead.mul_(1 - paid)
+
+    def give_way(self, push: Tensor, size: float) -> None:
+        """Forget the way that led to a bound, or its constant slope would raise γ without end."""
+        blocked = push.mul_(self.path.sign()) > size / WARM_UP
+        self.path.masked_fill_(blocked, 0)
+        self.lead.masked_fill_(blocked, 0)
+        counts = [s.of(blocked).sum((1, 2)).to(push) for s in self.layout.stacks if s.rows]
+        self.preconditioner.constrain(self.layout.totals(counts))
 
     def way_back(self, n: DefaultNumbers) -> Tensor:
         """About one recent step, reversed. Half of what was still to come is dropped."""
@@ -99,9 +107,11 @@ class Minibatch:
         """
         last = self.fingerprint
         now, before, both = marks.dot(marks), last.dot(last), marks.dot(last)
-        change = ((marks - last).norm() / now.sqrt()).nan_to_num(1.0)
-        n.residual_check = torch.where(n.paused > 0, change.to(n.age), n.residual_check)
-        n.full_batch = n.paused * (change < REPEATS)
+        change = (marks - last).norm().to(n.age)
+        n.residual_check = torch.where(
+            n.paused > 0, (change / n.change).nan_to_num(0.0, 1.0), n.residual_check
+        )
+        n.full_batch, n.change = n.paused * (change <= MISS * n.change), change
         due = (n.age == 2) | (n.age % (2 * REVIEW) == REVIEW - 1)
         alike = both.abs() > ALIKE * now.sqrt() * before.sqrt()
         n.paused = (due & alike & (n.steps >= n.next_pause) & (n.pushes == 0)).to(n.age)

@@ -83,11 +83,13 @@ class DefaultNumbers(Numbers):
     level: Number = 0.0  # the mean of g·u
     energy: Number = 0.0  # the mean of g·g
     drift: Number = 0.0  # the mean of the Galerkin error
+    caution: Number = 0.0  # how much the run has lately swung to and fro, as in a game
     height: Number = 0.0  # the mean loss; negative once the loss has proved no measure of height
     probed_height: Number = 0.0  # of the loss above its minimum along u, at the last probe
     loss: Number = 0.0  # the last one that stood
     loss_repeats: Number = 0.0  # whether it did so at the last pause
     paused: Number = 0.0  # whether the last step left the weights where they were
+    change: Number = 0.0  # of the gradient, over the last step that moved them
     next_pause: Number = 0.0  # no pause before this step
     radius: Number = 0.0  # the full-batch step's trust radius
     has_last: Number = 0.0  # whether it has a last point

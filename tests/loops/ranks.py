@@ -34,6 +34,7 @@ STEPS, FAULTY_STEP = 30, 7
 
 def model_of(case):
     """The paper's finite differences magnify rounding, so it gets a convex problem."""
+    torch.manual_seed(1)
     model = network(torch.float64, torch.nn.Linear(8, 11), torch.nn.Linear(11, 8))  # uneven shards
     model = model if case in ("noisy", "plain", "calm") else network()
     return model[:1].append(torch.nn.AvgPool1d(4)) if case in ("paper", "searching") else model

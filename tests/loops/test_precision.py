@@ -126,13 +126,12 @@ def test_reduced_precision_matrix_products_train(make):
         data = [(x, x @ torch.randn(64, 10) + 0.01 * torch.randn(256, 10))] * 100
         torch.set_float32_matmul_precision(precision)
         try:
-            return train(
-                model, make(model.parameters()), data, loss if precision == "high" else mse
-            )[-1]
+            return train(model, make(model.parameters()), data, loss)[-1]
         finally:
             torch.set_float32_matmul_precision("highest")
 
-    assert last_loss("high") < 2 * last_loss("highest") + 1e-4
+    assert last_loss("high") < 0.005
+    assert make is NLTGCR or last_loss("highest") > 0.05  # unannounced, it drowns the short probe
 
 
 def test_the_papers_probe_outweighs_autocast_beside_a_float32_penalty(device):
@@ -153,6 +152,7 @@ def test_the_papers_probe_outweighs_autocast_beside_a_float32_penalty(device):
 def test_a_normalised_probe_that_sees_only_rounding_is_lost():
     model, x = nn.Linear(8, 2), torch.randn(200, 32, 8)
     optimizer = NLTGCR.paper(model.parameters(), lr=0.01, normalize=True)
+    model.bias.data += 5  # a longer x shortens the probe, so that it flips no sign
     data = list(zip(x, (x.sum(2) > 0).long(), strict=True))
     train(model, optimizer, data, lambda m, b: nn.functional.cross_entropy(m(b[0]), b[1]))
     assert optimizer.stats.lost_probes > 0 and weights(model).abs().max() < 10

@@ -61,7 +61,8 @@ def test_kernels_do_not_grow_with_the_count_of_parameters(name, full, device):
 )
 def test_steps_that_decide_on_the_host_read_a_fixed_few_times(name, full, device):
     steps = counts_outside_the_closure(Reads(), VARIANTS[name], 1, full)[4:]
-    assert {counts.total() for counts in steps} == {3 if name == "default" else 1}
+    usual, reads = 3 if name == "default" else 1, sorted(counts.total() for counts in steps)
+    assert set(reads[:-1]) == {usual} and reads[-1] <= usual + 1  # once, to test the closure
 
 
 @pytest.mark.parametrize("lr", [1.0, torch.tensor(1.0)])
@@ -149,7 +150,7 @@ def test_lasting_memory_is_as_stated_and_stays_flat(build, vectors, full, device
         if build.func is NLTGCR
         else 8 * len(vars(PaperNumbers()))
     )
-    checksums = 8 * 4 * (build.func is NLTGCR)
+    checksums = 8 * (build.func is NLTGCR)
     assert live_bytes() - before == vectors[full] * size + numbers + checksums
 
 

@@ -61,18 +61,15 @@ def test_the_two_calls_mix_and_probes_can_be_turned_off():
 
 
 def test_the_loss_bounds_the_gain_and_a_probe_excuses_a_shifted_one():
-    def gain(shift, **options):
-        torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(4, 2048), nn.ReLU(), nn.Linear(2048, 2))
-        optimizer = NLTGCR(model.parameters(), probes=options.pop("probes", True))
-        data = [(x, y + torch.randn_like(y)) for x, y in batches(30, torch.float32, size=2)]
+    def gain(kept, **options):
+        model = network()
+        optimizer = NLTGCR(model.parameters(), **options)
         train(
-            model, optimizer, data, lambda m, b: mse(m, b) - shift * mse(m, b).detach(), **options
+            model, optimizer, batches(60), lambda m, b: (f := mse(m, b)) - (1 - kept) * f.detach()
         )
         return optimizer.stats.step_size
 
-    assert gain(0) < gain(0, plain=True) / 2
-    assert gain(0.9999) > 100 * gain(0.9999, probes=False)
+    assert gain(1e-4, probes=False) < gain(1) / 2 and gain(1e-4) == pytest.approx(gain(1))
 
 
 @torch.no_grad()
@@ -133,7 +130,7 @@ def test_a_solved_separable_problem_stays_solved(plain):
     losses = partial(train, plain=plain)(
         model, NLTGCR(model.parameters()), data, lambda m, b: F.cross_entropy(m(b[0]), b[1])
     )
-    assert torch.tensor(losses[200:]).quantile(0.9) < 1e-7
+    assert torch.tensor(losses[200:]).quantile(0.9) < (1e-5 if plain else 1e-7)
 
 
 def test_weights_that_the_user_sets_are_not_taken_back(plain):

@@ -43,8 +43,8 @@ class Diagonal:
     def refresh(self) -> None:
         """Turn the coordinates towards the recent gradients."""
 
-    def constrain(self, moved: list[Tensor]) -> None:
-        """Learn which parameters of each stack someone else moves between steps."""
+    def constrain(self, blocked: list[Tensor] | None) -> None:
+        """Learn how many entries of each matrix are held at a bound, or that none is any more."""
 
     def hasten(self, factors: list[Tensor]) -> None:
         """Learn how many times the usual step each matrix of each stack should take."""

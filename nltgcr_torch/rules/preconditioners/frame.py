@@ -142,9 +142,11 @@ class Frame(Diagonal):
         for frame in self.matrices:
             frame.refresh()
 
-    def constrain(self, moved: list[Tensor]) -> None:
-        for frame, flags in zip(self.matrices, moved, strict=False):
-            frame.free.copy_(flags.view(-1, 1, 1) == 0)
+    def constrain(self, blocked: list[Tensor] | None) -> None:
+        for i, frame in enumerate(self.matrices):
+            frame.free.copy_(
+                1 if blocked is None else frame.free * (blocked[i].view(-1, 1, 1) == 0)
+            )
 
     def hasten(self, factors: list[Tensor]) -> None:
         for frame, factor in zip(self.matrices, factors, strict=True):
