@@ -95,7 +95,8 @@ def main(argv: list[str] | None = None) -> int:
 
             print(f"Wrote {write_page(args.out, args.budget, args.page)}")
     except ModuleNotFoundError as error:
-        print(f"error: {error}. Install the extra: pip install -e '.[bench]'", file=sys.stderr)
+        remedy = "pip install -e '.[bench]', or '.[finetune]' for the pretrained models"
+        print(f"error: {error}. Install the extra: {remedy}", file=sys.stderr)
         return 1
     except (BenchmarkError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -33,10 +33,29 @@ def instead(kind: type[Diagonal]) -> dict[str, Any]:
 # What to replace in nltgcr_torch.rules, by the kind of task that can show it.
 MINIBATCH: dict[str, dict[str, Any]] = {
     "no preconditioner": instead(Scalar),
+    "diagonal preconditioner": instead(Diagonal),
+    "rank 2": {"preconditioners.frame.RANK": 2},
     "γ fixed at 0.01": {"gain.steer": fix_gain},
+    "γ fixed at its start": {"gain.RATE": 0.0},
+    "γ four times as quick": {"gain.RATE": 0.16},
+    "no haste": {"gain.HASTE": 0.0},
+    "haste without end": {"gain.REACH": math.inf},
+    "no pull to γ₀": {"gain.PULL": 0.0},
+    "γ₀ three times as large": {"prior.FRESH": 0.06},
+    "start at γ₀": {"default.START": 1.0},
+    "no warm-up": {"minibatch.WARM_UP": 1},
+    "no cut for spikes": {"minibatch.SPIKE": math.inf},
+    "no averaging": {"minibatch.AVERAGING": 1e9},
+    "averaging through a trend": {"gain.DRIFT": math.inf},
+    "no caution": {"gain.SWING": math.inf},
+    "memory 0.9": {"minibatch.MEMORY": 0.9},
 }
 FULL_BATCH: dict[str, dict[str, Any]] = {
     "no window": {"minibatch.ALIKE": math.inf},
+    "diagonal preconditioner": instead(Diagonal),
+    "no step is taken back": {"full_batch.OVERSHOOT": math.inf},
+    "the radius grows by 1.5": {"full_batch.GROWTH": 1.5},
+    "no floor under the RMS": {"full_batch.FLOOR": 0.0},
 }
 PARTS = MINIBATCH | FULL_BATCH
 

@@ -11,15 +11,16 @@ from typing import Any
 import torch
 
 from benchmarks import BenchmarkError
+from nltgcr_torch import __version__
 
 VERSION = 1
-PACKAGES = ("nltgcr-torch", "torch", "scipy", "prodigyopt", "schedulefree", "pytorch_optimizer")
+PACKAGES = ("torch", "scipy", "prodigyopt", "schedulefree", "pytorch_optimizer")
 
 Result = dict[str, Any]
 
 
 def environment(device: torch.device) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "nltgcr-torch": __version__}
     for package in PACKAGES:
         found = next(iter(metadata.distributions(name=package)), None)
         if found is not None:

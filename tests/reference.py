@@ -84,6 +84,7 @@ def minibatch_steps(model, data, loss, momentum=0.8):
             sum((g * u).sum() for g, u in zip(gs, us, strict=True)) - level
         )
         along = sum((g * s["path"]).sum() for g, s in zip(gs, states, strict=True))
+        along *= min(1, SPIKE**2 * gg / energy)
         error = max(-1, min(1, along / level - PULL * math.log(gain / prior)))
         length = gain * min(1, t / WARM_UP) * min(1, SPIKE * (energy / gg).sqrt())
         drift += RECENT * (error - drift)

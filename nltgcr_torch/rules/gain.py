@@ -29,9 +29,8 @@ def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, share: Tensor, lr: Tenso
     n.level = torch.lerp(n.level, gu, n.age.reciprocal().clamp_min(RECENT))
     excess = (n.gain / n.prior).log()
     along = (along / n.level).nan_to_num(0.0)
-    agreement = (share * along).clamp(0, 1) * (
-        n.gain < REACH * n.prior
-    )  # 1 if all steps were this one
+    agreement = (share * along).clamp(0, 1)  # 1 if every step so far was this one
+    agreement = agreement * (n.gain < REACH * n.prior)
     error = (along - PULL * excess).clamp(-1, 1)
     n.drift = torch.lerp(n.drift, error, RECENT)
     # A run that keeps turning round swings, as two players do. Averaging would feed that.

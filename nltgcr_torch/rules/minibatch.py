@@ -56,6 +56,8 @@ class Minibatch:
         u, gu = self.preconditioner.apply(g, Scaling(self.floor(n.energy), share.to(g), keep=True))
         cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
         length, n.step_size = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut, lr * n.gain
+        # Once the data is fitted, most gradients are next to nothing. They must not raise γ.
+        along = along * (SPIKE**2 * gg / n.energy).nan_to_num(1.0).clamp_max(1)
         gain.steer(n, gu.to(n.age), along, share, lr)
         if loss is not None:
             gain.bound(n, loss.to(n.age))

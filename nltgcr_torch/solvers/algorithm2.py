@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require, require_fraction
-from nltgcr_torch.solvers.krylov import Krylov, Stop
 from nltgcr_torch.solvers.descent import ARMIJO, BACKTRACKS, FLAT
 from nltgcr_torch.solvers.differences import Jacobian
 from nltgcr_torch.solvers.goal import Goal
+from nltgcr_torch.solvers.krylov import Krylov, Stop
 from nltgcr_torch.solvers.problem import Point
 from nltgcr_torch.solvers.progress import norm
 from nltgcr_torch.solvers.result import Status

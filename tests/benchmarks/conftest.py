@@ -50,6 +50,11 @@ def data_dir(tmp_path_factory):
     write_mnist(folder / "MNIST" / "raw", generator)
     write_cifar(folder / "cifar10-jpeg.tar.gz")
     write_cora(folder / "Cora" / "raw", generator)
+    (folder / "TREC").mkdir()
+    for part in ("train", "test"):
+        (folder / "TREC" / f"TREC.{part}").write_text(
+            "LOC:city Where is it ?\nHUM:ind Who was she ?\n" * 10
+        )
     (folder / "series").mkdir()
     for name, count in (("airline-passengers", 144), ("shampoo", 36)):
         rows = (f'"{i // 12}-{i % 12 + 1:02}",{100 + i + 9 * (i % 4)}\n' for i in range(count))

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import config
+from benchmarks import config, results
 from benchmarks.__main__ import main
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
@@ -45,14 +45,19 @@ def test_list_names_every_experiment(capsys):
 
 def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
     assert run() == 0
-    assert "| nltgcr:m=2 " in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert (
+        "| nltgcr:m=2 " in out and "3 or more runs to tune rates, then 6" in out and " left" in out
+    )
     assert Path("results/tiny/cpu/main/plot.png").read_bytes().startswith(b"\x89PNG")
     result = stored("adam")
     assert result["version"] == 1 and "torch" in result["runs"][0]["environment"]["versions"]
     assert [run["seed"] for run in result["runs"] if "test" in run] == [1, 2]
-    assert stored("nltgcr")["runs"][0]["curve"]["steps"][-1] < 12  # probes are charged
+    assert run("--optimizers", "nltgcr-closure") == 0
+    assert stored("nltgcr-closure")["runs"][0]["curve"]["steps"][-1] < 12  # probes are charged
     assert main(["report"]) == 0
-    assert "not tested at this budget" in Path("results/results.md").read_text()
+    assert "(results/claims.md)" in Path("results/results.md").read_text()
+    assert "| not tested at this budget" in Path("results/results/claims.md").read_text()
 
 
 def test_an_interrupted_run_resumes_without_repeating_itself(run, monkeypatch):
@@ -106,11 +111,12 @@ def test_bad_input_is_named_before_any_work(run, capsys, flags, text, message):
     assert message in capsys.readouterr().err and not Path("results").exists()
 
 
-def test_lstm_takes_a_users_series(run, data_dir):
+def test_lstm_takes_a_users_series(run, data_dir, capsys):
     series = str(data_dir / "series" / "shampoo.csv")
     assert run("--csv", series, "--optimizers", "lbfgs", text=TINY.replace("digits", "lstm")) == 0
     (folder,) = Path("results/tiny/cpu").iterdir()
     assert Summary(folder).setup["data"] == "shampoo.csv"
+    assert "36 values from column 'Value'" in capsys.readouterr().out
 
 
 STUDIES = {
@@ -119,14 +125,18 @@ STUDIES = {
     "bratu": "sides = [5]\nstrength = 0.5",
     "overhead": "optimizers = { nltgcr = 2 }\nmillions = [1]\nscaling_steps = 2",
     "stress": 'experiments = ["digits"]\nlength = 1\nrates = []\nbatch_gradients = { 8 = 5 }',
+    "pace": 'experiments = ["digits"]\noptimizers = ["sgd"]\nsteps = 2\nheavy = {}',
+    "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
-EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 5 ", "stress": "finished"}
+EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 3.1", "stress": "finished"}
+EXPECTED |= {"pace": "| digits", "ablation": "| no window"}
 
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_every_study_runs(run, study, capsys, monkeypatch):
     for module in ("baselines.krylov", "studies.bratu"):
         monkeypatch.setattr(f"benchmarks.{module}.TIMING_SECONDS", 0)
+    Path("short.toml").write_text(TINY.replace("digits", "pinn"))
     assert run(text=f'version = 1\nstudy = "{study}"\n{STUDIES[study]}') == 0
     assert EXPECTED.get(study, "newton_krylov") in capsys.readouterr().out
 
@@ -144,9 +154,39 @@ def test_version_1_results_and_configs_still_open():
     folder = ROOT / "tests" / "fixtures"
     assert config.load(str(folder / "v1-config.toml"), "cpu").cases[0].gradients == 12
     summary = Summary(folder / "v1-results" / "v1-config" / "cpu" / "main")
-    assert summary.ratio("adam") == 1 and len(summary.lines["nltgcr"].runs) == 2
+    stored_runs = json.loads((folder / "v1-results/v1-config/cpu/main/nltgcr.json").read_text())[
+        "runs"
+    ]
+    first, second = (run["curve"]["validation"] for run in stored_runs)
+    best = min((a * b) ** 0.5 for a, b in zip(first, second, strict=True))
+    assert summary.lines["nltgcr"].best == pytest.approx(best) and summary.lines["adam"].lr == 0.1
+    assert summary.versus("nltgcr", "adam")[0] == pytest.approx(best / summary.lines["adam"].best)
+
+
+def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_path):
+    def write(name, *curves):
+        runs = [
+            {
+                "lr": 1,
+                "seed": seed,
+                "status": "finished",
+                "curve": {"gradients": [0, 10, 20], "validation": c},
+            }
+            for seed, c in enumerate(curves, 1)
+        ]
+        setup = {"optimizer": name, "judged": "validation"}
+        results.write(
+            tmp_path / f"{name}.json",
+            {"version": 1, "setup": setup, "runs": runs, "rates": {"tuned": 1}},
+        )
+
+    write("nltgcr", [16, 4, 1])
+    write("adam-warmup-cosine", [16, 8, 2], [16, 8, 0.5])
+    write("adam-averaged", [16, 8, 3], [16, 8, 3])
+    assert Summary(tmp_path).versus("nltgcr") == pytest.approx((0.5, 0.75))
 
 
 def test_the_results_page_is_what_the_stored_results_give(tmp_path):
-    page = write_page(ROOT / "benchmarks" / "results", "cpu", tmp_path / "page.md", draw=False)
-    assert page.read_bytes() == (ROOT / "docs" / "results.md").read_bytes()
+    write_page(ROOT / "benchmarks" / "results", "cpu", tmp_path / "results.md", draw=False)
+    pages = {page.relative_to(tmp_path): page.read_bytes() for page in tmp_path.rglob("*.md")}
+    assert len(pages) > 5 and pages == {name: (ROOT / "docs" / name).read_bytes() for name in pages}

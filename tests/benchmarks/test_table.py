@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from benchmarks import BenchmarkError
@@ -15,6 +17,15 @@ SAVED = {
     "title": ("Sales, 2020\n\n" + CLEAN).encode(),
     "blank rows": CLEAN.replace("\n", "\n,\n\n").encode(),
     "footer": (CLEAN + "Total,2063.3\n\nSource: the shop's books\n").encode(),
+    "currency": re.sub(r",(?=\d)", ",€", CLEAN).encode("cp1252"),
+    "percent": re.sub(r"(?<=\d)\n", " %\n", CLEAN).encode(),
+    "years last": (
+        "Sales,Jahr\n" + "".join(f"{v},{y}\n" for y, v in enumerate(VALUES, 1990))
+    ).encode(),
+    "spaces": CLEAN.replace(",", " ").encode(),
+    "spaces and decimal commas": CLEAN.replace(",", " ").replace(".", ",").encode(),
+    "aligned": CLEAN.replace(",", "     ").replace("Month", "The month").encode(),
+    "pandas": CLEAN.replace("Month,Sales", ",0").encode(),
     "one bare column": "\n".join(map(str, VALUES)).encode(),
 }
 
@@ -34,6 +45,15 @@ def test_every_form_reads_as_the_clean_file(form, tmp_path):
         ("t;x\n1;1,234\n2;5,678\n", "decimal mark or a thousands separator"),
         ("t,a,b\n1,2,3\n2,4,5\n", "--column"),
         (CLEAN + "Source: our books, 2021\n", "line 8.*data or a note"),
+        ("Sales\n1.5\n2.5\n#N/A\n", "line 4 has '#N/A'"),
+        ("Sales\nNA\n1.5\n2.5\n", "line 2 has 'NA'"),
+        ("Sales\n1.5\n\n2.5\n3.5\n", "line 3 is empty"),
+        ("Month,Sales\nJan,1.5\nFeb,2.5\nMar,\n", "line 4 has ''"),
+        ("Year,Mass\n2001,5 kg\n2002,7 kg\n", "count the time"),
+        ("t,x\n1,$5\n2,€7\n", "another unit"),
+        ("266,5\n145,9\n183,1\n", "decimal commas"),
+        ("t;x\n1;1.200\n2;1.350\n", "thousands separator"),
+        ("1 266.5\n2 145.9\n3 183.1\n", "spaces"),
         ("PK\x03\x04", "workbook"),
         ("", "no column"),
     ],

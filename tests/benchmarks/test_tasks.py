@@ -1,15 +1,19 @@
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
+from filelock import FileLock, Timeout
 
 from benchmarks import BenchmarkError, config
 from benchmarks.data import graphs, images, series
 from benchmarks.data.source import DataSource
 from benchmarks.methods import METHODS, method
 from benchmarks.protocol import builder
+from benchmarks.task import mlp
 from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
 from benchmarks.training import Training
+from nltgcr_torch.rules.minibatch import AVERAGING
 from tests.helpers import weights
 
 CASES = {f"{n} {c.name}": c for n in config.names() for c in config.load(n, "cpu").cases}
@@ -37,18 +41,41 @@ def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
 def test_every_config_names_real_optimizers(budget):
     cases = [case for name in config.names() for case in config.load(name, budget).cases]
     names = {n for c in cases for n in (*c.optimizers, *c.more_optimizers, *c.sweep, *c.centres)}
-    assert {name.partition(":")[0] for name in names} == set(METHODS)
+    assert {name.partition(":")[0] for name in names} <= set(METHODS)
     assert all(method(name).build for name in names)
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_learns(name):
+    """On a convex problem, which the paper's method and Anderson's are made for."""
     task = builder("digits")(DataSource(), CPU, batch_size="full")
-    chosen = method(name)
-    losses = Training(task, chosen, chosen.centre or 1.0, 1, CPU, False).run(30, 3)["curve"][
-        "train"
-    ]
-    assert losses[-1] != losses[0] if name in ("paper", "anderson") else losses[-1] < losses[0]
+    task, chosen = replace(task, model=lambda: mlp(64, 10)), method(name)
+    training = Training(task, chosen, chosen.centre or 1.0, 1, CPU, False)
+    losses = training.run(60, 3)["curve"]["train"]
+    assert losses[-1] < 0.9 * losses[0]
+
+
+def test_the_released_names_keep_their_schedules():
+    assert [method("adam-cosine").schedule(g, 100) for g in (0, 50)] == pytest.approx([1, 0.5])
+    warm = [method("adam-warmup-cosine").schedule(g, 100) for g in (0, 9, 55, 100)]
+    assert warm == pytest.approx([0.1, 1, 0.5, 0]) and method("adam").schedule(50, 100) == 1
+
+
+def test_averaged_adam_has_the_defaults_average():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer, average = method("adam-averaged").build([x], lr=0.1), 0
+    for step in range(1, 20):
+        x.grad = torch.randn(1)
+        optimizer.step()
+        average += (AVERAGING + 1) / (AVERAGING + step) * (x.item() - average)
+    optimizer.eval()
+    assert x.item() == pytest.approx(average, rel=1e-5)
+
+
+def test_processes_take_turns_at_a_download():
+    source = DataSource()
+    with source.reading("data", "a file"), pytest.raises(Timeout):
+        FileLock(source.cache / "download.lock", timeout=0).acquire()
 
 
 def test_the_models_have_the_papers_sizes():

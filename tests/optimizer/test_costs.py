@@ -13,7 +13,7 @@ from benchmarks.memory import torch_bytes
 from benchmarks.studies.overhead import Loop, transformer
 from nltgcr_torch import NLTGCR
 from nltgcr_torch.state.fields import DefaultNumbers, PaperNumbers
-from tests.helpers import batches, closure_of, mse, network, train, trained, weights
+from tests.helpers import batches, closure_of, mse, network, train, weights
 
 VARIANTS = {
     "default": partial(NLTGCR, m=3, weight_decay=0.1, max_grad_norm=0.1),

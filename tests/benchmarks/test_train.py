@@ -1,0 +1,71 @@
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+
+from benchmarks.__main__ import main
+from benchmarks.training import Training
+from tests.helpers import identical
+from tests.processes import ROOT
+
+FOLDER = Path("digits/train/main")
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *flags: main(
+        ["train", "digits", "--device", "cpu", "--batch-size", "128", *flags]
+    )
+
+
+def test_it_prints_each_epoch_and_the_test_and_draws_one_plot(train, capsys):
+    assert train("--optimizer", "adam,nltgcr", "--lr", "0.02", "--epochs", "2", "--m", "2") == 0
+    out = capsys.readouterr().out
+    assert "adam, lr 0.02: 2 × 9 steps" in out and "nltgcr:m=2, lr 1:" in out
+    assert out.count("epoch 2: training loss") == out.count("test: loss") == 2
+    assert ("results" / FOLDER / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["nltgcr", "adam-averaged", "muon"])
+def test_ctrl_c_saves_and_the_same_command_ends_on_the_same_weights(train, name, monkeypatch):
+    def interrupted(self, budget):
+        if self.steps == 12:
+            signal.raise_signal(signal.SIGINT)
+        return step(self, budget)
+
+    flags, step = ("--optimizer", name, "--epochs", "2"), Training.step
+    assert train(*flags, "--out", "whole") == 0
+    monkeypatch.setattr(Training, "step", interrupted)
+    assert (train(*flags), train(*flags)) == (130, 0)
+    whole, resumed = (torch.load(next((out / FOLDER).glob("*.pt"))) for out in ("whole", "results"))
+    identical(resumed["model"], whole["model"])
+    assert resumed["curve"]["train"] == whole["curve"]["train"]
+
+
+def test_a_version_1_checkpoint_resumes(train, capsys):
+    """This file stands for what users have stored: never write it anew."""
+    ("results" / FOLDER).mkdir(parents=True)
+    shutil.copy(
+        ROOT / "tests/fixtures/v1-train.pt", "results" / FOLDER / "sgd-lr0.3-seed1-batch128.pt"
+    )
+    assert train("--optimizer", "sgd", "--epochs", "2") == 0
+    out = capsys.readouterr().out
+    assert "resumed at step 9" in out and "epoch 1:" not in out and "epoch 2:" in out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--optimizer", "adan"], "Unknown optimizer 'adan'"),
+        (["--optimizer", "adam", "--m", "2"], "no window"),
+        (["--lr", "1,2"], "2 rates"),
+        (["--device", "cuda:99"], "--device cuda:99: torch finds"),
+        (["--case", "other"], "choose from main"),
+    ],
+)
+def test_bad_input_is_named_before_any_work(train, capsys, flags, message):
+    assert train(*flags) == 1
+    assert message in capsys.readouterr().err and not Path("results").exists()
