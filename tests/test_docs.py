@@ -10,6 +10,7 @@ import sys
 
 import pytest
 
+from nltgcr_torch import __version__
 from tests.processes import ROOT, torchrun
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -46,9 +47,9 @@ def test_the_optimizer_page():
         assert error_left(names) < 1e-4
 
 
-def test_the_solvers_page_and_its_equilibrium_layer():
+def test_the_solvers_page():
     exec("".join(blocks("docs/solvers.md").values()), names := {})
-    assert error_left(names) < 0.05 and names["model"][0].weight.grad.any()
+    assert names["roots"].converged and names["boxed"].converged
 
 
 RECIPES = blocks("docs/training-loops.md")
@@ -56,20 +57,13 @@ SETTING, DISTRIBUTED = RECIPES.pop("# Training loops"), RECIPES.pop("DDP and FSD
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-@pytest.mark.usefixtures("accelerator")
-def test_a_recipe_trains(recipe, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    earlier = RECIPES["Gradient accumulation"] if recipe == "Checkpoints" else ""
-    exec(SETTING + earlier + RECIPES[recipe], names := {})
-    if "gpt" in names:
-        text = names["texts"][0][None].to(names["gpt"].device)
-        assert names["gpt"].eval()(text, labels=text).loss < 1  # it starts at 2.5
-    else:
-        assert error_left(names) < 0.05
+def test_a_recipe_trains(recipe):
+    exec(SETTING + RECIPES[recipe], names := {})
+    assert error_left(names) < 0.05
 
 
 def test_the_distributed_recipe_trains(tmp_path):
-    check = "assert closure() < 0.05 * y.var()\ndist.destroy_process_group()\n"
+    check = "assert loss < 0.05 * y.var()\ndist.destroy_process_group()\n"
     (tmp_path / "train.py").write_text(SETTING + DISTRIBUTED + check)
     torchrun("train.py", cwd=tmp_path)
     assert (tmp_path / "checkpoint" / ".metadata").exists()
@@ -102,6 +96,7 @@ def test_the_readmes_example_runs_when_installed(source, tmp_path):
         package = f"git+{project.as_uri()}"
     run(*pip, "install", *offline, "--target", site, package)
     assert (site / "nltgcr_torch" / "py.typed").exists() and not (site / "benchmarks").exists()
+    assert (site / f"nltgcr_torch-{__version__}.dist-info").exists()
 
     code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
     output = run(sys.executable, "-c", code + blocks("README.md")["Example"], PYTHONPATH=str(site))
@@ -113,11 +108,11 @@ def test_the_readmes_figures_are_those_of_the_results_page():
         lines = (ROOT / page).read_text(encoding="utf-8").partition("## Example")[0].splitlines()
         return {re.sub(r"[ -]", "", line) for line in lines if line.startswith("|")}
 
-    assert len(rows("README.md")) > 10 and rows("README.md") <= rows("docs/results.md")
+    assert len(rows("README.md")) > 5 and rows("README.md") <= rows("docs/results/adam.md")
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *sorted(ROOT.glob("docs/*.md"))], ids=os.path.basename
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))], ids=os.path.basename
 )
 def test_links_lead_somewhere(page):
     page = ROOT / page

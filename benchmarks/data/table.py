@@ -151,8 +151,8 @@ def _choose(
     candidates = candidates or [i for i in unnamed if i > 0] or unnamed or columns
     if len(candidates) > 1 and not header:
         raise ValueError(
-            "several columns hold numbers, or the commas are decimal commas. Add a row of headings, "
-            "or change decimal commas to points."
+            "several columns hold numbers, or the commas are decimal commas. Add a row of "
+            "headings, or change decimal commas to points."
         )
     if len(candidates) > 1:
         raise ValueError(f"several columns hold numbers: {list(named)}. Choose one with --column.")

@@ -112,9 +112,7 @@ def adam(f: Findings) -> Iterator[str]:
     summary = [
         [kind, f"{sum(rows[c.title][0] < 1 for c in some)} of {len(some)}"]
         + tables.means("", [rows[case.title] for case in some])[1:]
-        + [
-            f"{(worst := max(some, key=lambda c: rows[c.title][0])).name} {rows[worst.title][0]:.2f}"
-        ]
+        + ["{1} {0:.2f}".format(*max((rows[case.title][0], case.name) for case in some))]
         for kind, some in kinds.items()
         if some
     ]
@@ -177,7 +175,7 @@ def verdicts(f: Findings) -> Iterator[str]:
     yield (
         "These concern `tgcr` and `NLTGCR.paper`, not the default. Networks are compared by their "
         "best validation loss at equal gradients, with every rate tuned and the better of the "
-        f'paper\'s two forms. "About", "like" and "comparable" mean within a factor of {claims.SAME}.'
+        f'paper\'s two forms. "About", "like" and "comparable" mean within {claims.SAME} times.'
     )
     yield tables.table(["claim", "verdict", "figures"], f.verdicts)
 
@@ -194,7 +192,7 @@ SOLVERS, PAPERS, COSTS = ("classic",), ("bratu", "linear", "bilinear"), ("overhe
 NOTES = {
     "cost": "Time and memory outside the closure; then each task's time for one gradient and step.",
     "stress": "A run is *dead* if it ends above 0.9 of its first loss. One seed, in a plain loop.",
-    "ablation": "Best loss with one part taken out or changed, over the default's: above 1, it helps.",
+    "ablation": "Best loss with one part changed, over the default's. Above 1, the part helps.",
     "solvers": (
         "Evaluations, against `hybr`, L-BFGS-B, preconditioned CG, GMRES(20), and the best of "
         "Anderson's and Broyden's methods. Ratios are geometric means over the problems that both "

@@ -89,7 +89,7 @@ def means(label: str, rows: Sequence[Sequence[float]]) -> list[str]:
 
 
 def ratios(header: Sequence[str], rows: dict[str, list[float]], aside: Sequence[str] = ()) -> str:
-    """Ratios by task, with their means; the tasks set aside come last, and have one of their own."""
+    """Ratios by task, with their means; the tasks set aside come last, with one of their own."""
     body, parts = [], {"tuning tasks": [name for name in rows if name not in aside]}
     parts["tasks set aside"] = [name for name in rows if name in aside]
     for title, names in parts.items():

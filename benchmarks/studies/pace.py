@@ -1,4 +1,4 @@
-"""Each task's time for one gradient and step. The optimizers take turns, so drift hits all alike."""
+"""Each task's time for one gradient and step. The optimizers take turns, against drift."""
 
 import itertools
 import statistics

@@ -1,4 +1,4 @@
-"""Fine-tuning a CNN with BatchNorm on CIFAR-10: the first blocks of ImageNet's EfficientNet-Lite0."""
+"""Fine-tuning a CNN with BatchNorm on CIFAR-10: the first blocks of EfficientNet-Lite0."""
 
 import torch
 from torch import nn

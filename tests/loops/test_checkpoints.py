@@ -6,7 +6,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import (
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
@@ -94,6 +100,20 @@ def test_version_1_pickles_train_on_without_a_jump(kind):
     assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
         1 if kind == "paper" else 0.7
     )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_path):
+    model, old = network(), torch.load(FIXTURES / "v1-noisy.pt")["optimizer"]
+    names = [name for name, _ in model.named_parameters()]
+    state = {"state": {names[i]: entry for i, entry in old["state"].items()}}
+    state["param_groups"] = [old["param_groups"][0] | {"params": names}]
+    dcp.save({"optimizer": state}, checkpoint_id=tmp_path / "old")
+    dcp_to_torch_save(tmp_path / "old", tmp_path / "whole.pt")
+    optimizer = NLTGCR(model.parameters())
+    set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "whole.pt")["optimizer"])
+    assert optimizer.stats.steps == 11
+    identical(optimizer.state[model[0].weight]["lead"], old["state"][0]["p0"])
 
 
 @pytest.mark.parametrize("kind", KINDS)

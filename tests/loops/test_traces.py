@@ -76,7 +76,7 @@ def test_another_network_keeps_the_buffers_and_gradients_of_one_call(make, home)
     optimizer = make(model.parameters())
     for x, y in batches(10):
         nn.functional.mse_loss(twin(model(x).detach()), y).backward()
-        train(model, optimizer, [(x, y)], lambda m, b: mse(lambda x: judge(m(x)), b))
+        train(model, optimizer, [(x, y)], lambda m, b: mse(lambda z: judge(m(z)), b))
         identical([*critic.buffers(), critic[1].bias.grad], [*twin.buffers(), twin[1].bias.grad])
     assert optimizer.stats.gradients > 10
 
