@@ -138,7 +138,7 @@ class Layout:
         for i, p in enumerate(self.params):
             whole, placements = whole_shape(p), getattr(p, "placements", ())
             by_rows = all(place.is_replicate() or place.is_shard(0) for place in placements)
-            rows = whole[0] if len(whole) > 1 and math.prod(whole) and by_rows else 0
+            rows = whole[0] if len(whole) > 1 and all(whole) and by_rows else 0
             alike[rows, whole, placements].append(i)
         stacks, at = [], 0
         for (rows, whole, _), members in sorted(alike.items(), key=lambda item: not item[0][0]):
@@ -205,6 +205,24 @@ class Layout:
         pieces = joined.split([part.numel() for part in partials])
         return [piece.view(part.shape) for piece, part in zip(pieces, partials, strict=True)]
 
+    def fold(self, flat: Tensor, bins: int) -> Tensor:
+        """This rank's part of the sums of every `bins`-th entry, counted over all shards."""
+        if self.mesh is None:
+            return _fold(flat, bins)
+        sums, start = flat.new_zeros(bins), 0
+        for stack in self.stacks:
+            param, count = self.params[stack.members[0]], len(stack.members)
+            size, first = (
+                math.prod(whole_shape(param)),
+                sum(s.start for s in own_part(param)[:1]) * stack.columns,
+            )
+            starts = start + first + size * torch.arange(count, device=flat.device)
+            places = (starts[:, None] + torch.arange(bins, device=flat.device)) % bins
+            own = _fold(flat[stack.span].view(count, math.prod(stack.shape)), bins)
+            sums += torch.zeros_like(own).scatter_(1, places, own).sum(0)
+            start += count * size
+        return sums
+
     @property
     def shards(self) -> int:
         return math.prod(self.mesh.size(dim) for dim in self.shard_dims)  # type: ignore[union-attr]
@@ -237,6 +255,14 @@ def like_parameter(piece: Tensor, param: Any) -> Tensor:
     meta = tensors._dtensor_spec.TensorMeta(whole.shape, whole.stride(), piece.dtype)
     spec = tensors._dtensor_spec.DTensorSpec(param.device_mesh, param.placements, meta)
     return tensors.DTensor(piece, spec, requires_grad=False)
+
+
+def _fold(rows: Tensor, bins: int) -> Tensor:
+    rest = rows.shape[-1] % bins
+    whole = rows.shape[-1] - rest
+    sums = rows[..., :whole].unflatten(-1, (whole // bins, bins)).sum(-2)
+    sums[..., :rest] += rows[..., whole:]
+    return sums
 
 
 def _shard_dims(param: Any) -> list[int]:

@@ -83,7 +83,7 @@ def plot_tasks(summaries: Sequence[Summary], labels: Sequence[str], path: Path) 
     columns = min(5, len(summaries))
     rows = math.ceil(len(summaries) / columns)
     figure = Figure((2.8 * columns + 0.4, 2.3 * rows + 0.9), layout="constrained")
-    handles: dict[object, Any] = {}
+    handles: dict[Any, Any] = {}
     for index, summary in enumerate(summaries, 1):
         axes = figure.add_subplot(rows, columns, index)
         axes.set_title(summary.title, fontsize=10)

@@ -142,7 +142,8 @@ class Evaluation:
     def nan_flag(self, layout: Layout) -> Tensor:
         """Zero, or NaN if a loss was not finite."""
         losses = [_number(layout, loss) for loss in self.losses if self.in_step or self.must]
-        return sum((loss * 0 for loss in losses if loss is not None), _number(layout, 0.0))  # type: ignore[return-value]
+        zero = torch.zeros((), dtype=layout.dtype, device=layout.device)
+        return sum((loss * 0 for loss in losses if loss is not None), zero)
 
     def loss_share(self, layout: Layout) -> Tensor | None:
         """This rank's term in the mean loss; None if there is no loss that all ranks can know."""
@@ -199,7 +200,8 @@ class Evaluation:
             with self._rewound():
                 self._call_at(layout, d)
             loss = _number(layout, self.losses.pop())
-        return self.agreed(layout, layout.total(loss / layout.shards)).item()  # type: ignore[operator]
+        assert loss is not None
+        return self.agreed(layout, layout.total(loss / layout.shards)).item()
 
     @contextmanager
     def _rewound(self) -> Iterator[None]:

@@ -133,9 +133,8 @@ class Gradients:
         self.values = {
             new: self.values[i] for new, i in enumerate(chosen) if self.grads[i] is not None
         }
-        self.leaves, self.grads = (
-            [items[i] for i in chosen] for items in (self.leaves, self.grads)
-        )
+        self.leaves = [self.leaves[i] for i in chosen]
+        self.grads = [self.grads[i] for i in chosen]
 
     def restore(self) -> None:
         pairs = []

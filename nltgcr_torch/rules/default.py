@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nltgcr_torch.probes.evaluation import Evaluation
 from nltgcr_torch.rules.base import Groups, NotFinite, Step, restart
 from nltgcr_torch.rules.full_batch import PATIENCE, RARELY, FullBatch
 from nltgcr_torch.rules.minibatch import REVIEW, Minibatch, newest_share
@@ -91,14 +92,12 @@ class Default:
                 self.minibatch.preconditioner.hasten(factors)
                 n.gain = START * n.prior
             try:
-                done = self.full_batch_step(step, n, moved) if self.full else self.probe(step, n)
+                done = self.full is not None and self.full_batch_step(step, n, moved)
+                if step.closure and step.closure.replay:
+                    self.probe(step, step.closure, n)
             except NotFinite:
-                n.skipped, n.failures, step.overflow, done = (
-                    n.skipped + 1,
-                    n.failures + 1,
-                    True,
-                    True,
-                )
+                n.skipped, n.failures = n.skipped + 1, n.failures + 1
+                step.overflow = done = True
                 self.recover(step, n)
             n.gradients += step.calls - (not done)
             step.skipped = n.skipped
@@ -144,6 +143,7 @@ class Default:
             n.radius = n.has_last = n.retries = n.doubts = n.pushed = 0.0
 
     def full_batch_step(self, step: Step, n: DefaultNumbers, moved: Tensor | None) -> bool:
+        """Take it; or leave the full batch, and say that the minibatch step must run."""
         assert self.full is not None
         pushed = moved is not None and bool(moved)
         pushes, age = n.pushes + 1 if pushed else n.pushes / 2, n.age
@@ -171,13 +171,11 @@ class Default:
         n.age = n.span = n.drift = n.caution = n.height = n.probed_height = 0.0
         n.full_batch = n.paused = n.pushed = n.pushes = 0.0
 
-    def probe(self, step: Step, n: DefaultNumbers) -> bool:
+    def probe(self, step: Step, closure: Evaluation, n: DefaultNumbers) -> None:
         """Measure the curvature along this batch's own step, and from it the loss's height."""
-        if not (
-            step.closure and step.closure.replay and step.closure.may_probe(self.layout, step.read)
-        ):
-            return False
-        repeats = n.repeats or step.closure.repeats(self.layout, step.read)
+        if not closure.may_probe(self.layout, step.read):
+            return
+        repeats = n.repeats or closure.repeats(self.layout, step.read)
         if repeats > 0:
             g = step.gradient()
             floor = self.minibatch.floor(self.layout.total(dot(g, g)))
@@ -190,7 +188,6 @@ class Default:
                 n.curvature, n.probed_height = pv / pp, slope**2 / abs(pv)
             n.lost_probes += bool(slope) and not pv
         n.repeats = repeats
-        return False
 
     def recover(self, step: Step, n: DefaultNumbers) -> None:
         """If the NaNs go on, walk back the way that the weights came, in doubling strides.

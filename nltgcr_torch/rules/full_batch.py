@@ -6,6 +6,7 @@ direction is made conjugate to the window without its image, as J is symmetric: 
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from nltgcr_torch.vectors import dot
 from nltgcr_torch.window import Window, inner
 
 GROWTH = 4.0  # a step that went down lets the next be this many times longer
+KEPT = 0.7  # of the radius: a short step does not take away at once what longer ones earned
 OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 FLOOR = 1e-3  # added to each RMS, relative to all: keeps M from spoiling the conditioning
@@ -67,9 +69,8 @@ class FullBatch:
             return True
 
         scaling = Scaling(self.floor(n))
-        uphill = step.hold(
-            direction(pairs, self.last_g, lambda r: self.minibatch.preconditioner.apply(r, scaling))
-        )
+        precondition = partial(self.minibatch.preconditioner.apply, scaling=scaling)
+        uphill = step.hold(direction(pairs, self.last_g, precondition))
         lr, radius = step.lr(), min(n.radius, layout.largest)
         wanted = lr * layout.total(dot(uphill, uphill)).sqrt()
         if len(pairs):  # beyond the model's minimum the loss only rises, so lr counts as at most 1
@@ -135,8 +136,8 @@ def stands(
         return False
     if known and known[0] == 0 != n.loss:  # solved to the last bit: the gradient is rounding error
         n.radius = min(n.radius, length or n.radius)
-    elif length:  # a short step does not take away at once what longer ones earned
-        n.radius = max(0.7 * n.radius, GROWTH * length) if before + after < 0 else length
+    elif length:
+        n.radius = max(KEPT * n.radius, GROWTH * length) if before + after < 0 else length
     elif not n.retries:  # the step was lost in rounding
         n.radius *= 2
     n.loss, n.retries = (known[0] or n.loss) if known else math.inf, 0

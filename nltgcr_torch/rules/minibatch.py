@@ -13,7 +13,7 @@ from torch import Tensor
 from nltgcr_torch.rules import gain
 from nltgcr_torch.rules.base import Step
 from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
-from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers
+from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers, Number
 from nltgcr_torch.vectors import dot
 
 MEMORY = 0.98  # of the mean squares and of the path; short, so that M follows a burst at once
@@ -43,7 +43,9 @@ class Minibatch:
     ) -> tuple[Tensor, Tensor]:
         """u = Mg, and the numbers that `move` needs. It overwrites g."""
         n = DefaultNumbers.on_device(self.numbers)
-        gg, along, marks = self.layout.totals([dot(g, g), dot(g, self.path), fingerprint(g)])
+        gg, along, marks = self.layout.totals(
+            [dot(g, g), dot(g, self.path), self.layout.fold(g, FINGERPRINT_SIZE)]
+        )
         finite = gg.isfinite() if loss is None else (gg + loss).isfinite()
         gg, along = torch.where(finite, gg, 0).to(n.age), along.to(n.age)
         clip = finite if limit is None else (limit / gg.sqrt()).clamp_max(1) * finite
@@ -124,14 +126,6 @@ class Minibatch:
         self.numbers.copy_(torch.where(finite, torch.stack(n.values()), self.numbers + self.skip))
 
 
-def newest_share(age: Tensor | float) -> Tensor | float:
+def newest_share(age: Number) -> Number:
     """In a running mean, with Adam's correction of its bias."""
     return (1 - MEMORY) / (1 - MEMORY**age)
-
-
-def fingerprint(g: Tensor) -> Tensor:
-    """Sums of every 61st entry. A prime, so that rows which sum to zero do not cancel in them."""
-    whole = len(g) - len(g) % FINGERPRINT_SIZE
-    marks = g[:whole].view(-1, FINGERPRINT_SIZE).sum(0)
-    marks[: len(g) - whole] += g[whole:]
-    return marks

@@ -12,6 +12,7 @@ FRESH = 0.02  # of a typical weight, for a step: random weights hold nothing tha
 TRAINED = 0.003  # trained ones do
 STRUCTURE = 1.2  # σ_max over that of a random matrix of the same size and RMS; above it, trained
 RANDOM = (1.02, 3.2)  # that ratio, and the kurtosis, which no usual initialisation exceeds
+SMALLEST = 1 / 12  # variance times width: a quarter of that of torch's own initialisation
 TYPICAL = (0.01, 0.3)  # an RMS outside these (zeros, a unit embedding) says nothing of the scale
 
 
@@ -38,8 +39,10 @@ def prior(layout: Layout) -> tuple[float, list[Tensor]]:
     a, b = torch.tensor(shapes, device="cpu").repeat_interleave(counts, 0).T
     ratio = top / (square.sqrt() * (a.sqrt() + b.sqrt()))
     used = ratio.isfinite()
-    typical = square[used].sqrt().log().mean().exp().nan_to_num().clamp(*TYPICAL).item()
     trained = bool(((ratio - STRUCTURE) * a * b)[used].sum() > 0)
+    # A fresh matrix has to grow to about 1/√width, however small it was made.
+    final = square if trained else square.maximum(SMALLEST / a.maximum(b))
+    typical = final[used].sqrt().log().mean().exp().nan_to_num().clamp(*TYPICAL).item()
     fresh = ~((ratio > RANDOM[0]) | (fourth / square**2 > RANDOM[1]))
     factors = torch.where(fresh & trained, FRESH / TRAINED, 1.0)
     return (TRAINED if trained else FRESH) * typical, list(factors.split(counts.tolist()))

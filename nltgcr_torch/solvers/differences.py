@@ -54,22 +54,27 @@ def columns(problem: Roots, point: Point, wanted: Tensor) -> Tensor:
     """The whole Jacobian of each problem; it is sound for those that are `wanted`."""
     x, eps = point.x, torch.finfo(point.x.dtype).eps
     lengths = math.sqrt(eps) * scales(problem, x) * torch.where(x < 0, -1, 1)  # away from zero
-    found = []
-    for j, length in enumerate(lengths.T):
-        unit = torch.zeros_like(x)
+
+    def column(j: int) -> Tensor:
+        unit, found, length, pending = (
+            torch.zeros_like(x),
+            torch.zeros_like(x),
+            lengths[:, j],
+            wanted,
+        )
         unit[:, j] = 1
-        column = None if problem.jvp == "finite-difference" else problem.exact_product(x, unit)
-        pending = wanted if column is None else None
-        for _ in range(0 if pending is None else 1 + RETRIES):
+        exact = None if problem.jvp == "finite-difference" else problem.exact_product(x, unit)
+        if exact is not None:
+            return exact
+        for _ in range(1 + RETRIES):
             moved = torch.addcmul(x, unit, length[:, None])
             change = problem.evaluate(moved)[0] - point.value
-            new = change / (moved - x)[:, j, None]
-            column = new if column is None else choose(pending, new, column)
+            found = choose(pending, change / (moved - x)[:, j, None], found)
             finite = norms(change).isfinite()
             lost = (change.abs() <= RESOLVED * eps * point.value.abs()).all(1)
-            pending = pending & (lost | ~finite)
-            if not pending.any():
+            if not (pending := pending & (lost | ~finite)).any():
                 break
             length = torch.where(finite, length * RESCALE, -length / RESCALE)
-        found.append(column)
-    return torch.stack(found, 2).nan_to_num(0.0, 0.0, 0.0)  # type: ignore[arg-type]
+        return found
+
+    return torch.stack([column(j) for j in range(x.shape[1])], 2).nan_to_num(0.0, 0.0, 0.0)

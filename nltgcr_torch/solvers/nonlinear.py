@@ -168,6 +168,7 @@ def _attempts(
         whole.append(lambda goal: trust_region.solve(goal, goal.start))
         whole.append(lambda goal: trust_region.solve(goal, goal.start, recent=1))
     last = [partial(krylov, relative=True)] if single else []
+    attempts: list[Callable[[Goal], None]]
     attempts = [*whole, *single] if whole and size <= SMALL else [*single, *whole, *last]
     if settings.batched or isinstance(problem, FixedPoints):
         narrow = whole and not isinstance(problem, FixedPoints)  # the Jacobian can take over

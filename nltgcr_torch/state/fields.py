@@ -22,7 +22,8 @@ NUMBERS = "numbers"  # the others, as one vector
 SQUARE, LEAD, PATH, VELOCITY = "square", "lead", "path", "velocity"
 PAIRS = ("p{}", "v{}")  # the paper's window
 WINDOW = "window"  # the default's, as a tuple of every p and then every v; empty on minibatches
-FINGERPRINT, FINGERPRINT_SIZE = "fingerprint", 61  # of the last gradient; the same in every entry
+# Sums of every 61st entry of the last gradient: a prime, or rows that sum to zero would cancel.
+FINGERPRINT, FINGERPRINT_SIZE = "fingerprint", 61  # the same in every entry
 # Of a matrix, and whole on every rank:
 BASES, SUMS = ("basis0", "basis1"), ("covariance0", "covariance1")  # for its rows and its columns
 EDGES, FREE, DAMPING = "edges", "free", "damping"

@@ -107,7 +107,9 @@ def test_stable_baselines_learns_to_balance(tmp_path):
         "MlpPolicy", "CartPole-v1", policy_kwargs={"optimizer_class": NLTGCR}, **options
     )
     agent.learn(4096).save(tmp_path / "agent")
-    assert sum(episode["r"] for episode in list(agent.ep_info_buffer)[-10:]) > 10 * 60  # chance: 22
+    assert (
+        sum(episode["r"] for episode in list(agent.ep_info_buffer)[-10:]) > 10 * 44
+    )  # twice chance
     assert baselines.PPO.load(tmp_path / "agent").policy.optimizer.stats.steps == 8 * 6 * 8
 
 

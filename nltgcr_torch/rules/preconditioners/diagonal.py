@@ -9,6 +9,8 @@ from nltgcr_torch.state.fields import SQUARE
 from nltgcr_torch.state.store import Entry
 from nltgcr_torch.vectors import Layout, dot, like_parameter
 
+SHIFT = 1e-4  # holds directions of no variance still, where rounding would scramble them
+
 
 @dataclass
 class Scaling:
@@ -56,7 +58,6 @@ class Diagonal:
 
 def power_step(product: Tensor, basis: Tensor, scale: Tensor) -> Tensor:
     """Orthonormal columns from a covariance times `basis`, in the same order and sense."""
-    # The shift holds directions of no variance still, where rounding would scramble them.
-    shifted = product / scale.clamp_min(torch.finfo(scale.dtype).tiny) + 1e-4 * basis
+    shifted = product / scale.clamp_min(torch.finfo(scale.dtype).tiny) + SHIFT * basis
     Q, R = torch.linalg.qr(shifted)
     return Q * torch.where(R.diagonal(0, -2, -1) < 0, -1, 1).unsqueeze(-2)

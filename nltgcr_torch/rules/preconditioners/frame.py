@@ -144,9 +144,10 @@ class Frame(Diagonal):
 
     def constrain(self, blocked: list[Tensor] | None) -> None:
         for i, frame in enumerate(self.matrices):
-            frame.free.copy_(
-                1 if blocked is None else frame.free * (blocked[i].view(-1, 1, 1) == 0)
-            )
+            if blocked is None:
+                frame.free.fill_(1)
+            else:
+                frame.free.mul_(blocked[i].view(-1, 1, 1) == 0)
 
     def hasten(self, factors: list[Tensor]) -> None:
         for frame, factor in zip(self.matrices, factors, strict=True):
