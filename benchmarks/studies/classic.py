@@ -4,7 +4,7 @@ Every other problem of a table was used to choose constants; the rest were set a
 judged here, from the x that comes back, and never by a solver's own status.
 """
 
-import time
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -21,7 +21,7 @@ from benchmarks.data.source import DataSource
 from benchmarks.studies import classic_matrices
 from benchmarks.studies.classic_problems import LEAST_SQUARES, SYSTEMS, Problem
 from benchmarks.study import Columns, Row
-from benchmarks.training import stored
+from benchmarks.training import clock, stored
 from nltgcr_torch import Result, fixed_point, minimize, root, tgcr
 
 ROOT = 1e-5  # a norm of F that counts as a root
@@ -55,14 +55,17 @@ def system(problem: Problem, factor: int) -> Columns:
 
 
 def minimum(problem: Problem) -> Columns:
-    """Both stop at the same gradient. The count is of the calls until one first met it."""
-    x0, slopes = torch.tensor(problem[1], dtype=torch.float64), list[float]()
+    """The count is of the calls until one met the gradient at the lowest f so far, to rounding."""
+    x0, values, slopes = torch.tensor(problem[1], dtype=torch.float64), [], []
 
     def plain(x: Tensor) -> Tensor:
         return problem[0](x).square().sum()
 
     def f(x: Tensor) -> Tensor:
-        slopes.append(torch.func.grad(plain)(x.detach()).abs().max().item())
+        gradient, value = torch.func.grad_and_value(plain)(x.detach())
+        values.append(value.nan_to_num(math.inf).item())
+        lowest = values[-1] <= min(values) * (1 + 1e-10)  # a far plateau is flat too
+        slopes.append(gradient.abs().max().item() if lowest else math.inf)
         return plain(x)
 
     def both(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -72,6 +75,7 @@ def minimum(problem: Problem) -> Columns:
         met = [i for i, slope in enumerate(slopes, 1) if slope <= SLOPE]
         found = (met[0], True) if met else (len(slopes), False)
         slopes.clear()
+        values.clear()
         return found
 
     result = minimize(f, x0, rtol=0, atol=SLOPE, max_iter=MOST_CALLS)
@@ -142,13 +146,13 @@ def batch(kind: str, problems: int, size: int) -> Columns:
 
     x0, seconds = -torch.ones_like(c), ([], [])  # type: Tensor, tuple[list[float], list[float]]
     for _ in range(3):  # in turns
-        start = time.perf_counter()
+        start = clock(x0.device)
         ours = root(partial(F, c=c, A=A), x0, batched=True).x
-        seconds[0].append(time.perf_counter() - start)
-        start = time.perf_counter()
+        seconds[0].append(clock(x0.device) - start)
+        start = clock(x0.device)
         each = zip(x0.numpy(), c.numpy(), A.numpy(), strict=True)
         theirs = np.stack([scipy.optimize.root(F, x, (*given,)).x for x, *given in each])
-        seconds[1].append(time.perf_counter() - start)
+        seconds[1].append(clock(x0.device) - start)
     solved = [int((F(x, c, A).norm(dim=1) < ROOT).sum()) for x in (ours, torch.tensor(theirs))]
     columns = {"seconds": stored(min(seconds[0])), "SciPy's seconds": stored(min(seconds[1]))}
     columns["times faster"] = stored(min(seconds[1]) / min(seconds[0]))
