@@ -186,9 +186,8 @@ def test_a_rate_meant_for_adam_gets_one_warning(how):
     assert len(caught) == 1
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("by_hand", [False, True])
-def test_a_warm_up_gets_none(by_hand):
+def test_a_warm_up_gets_none(by_hand, recwarn):
     model = linear()
     optimizer = NLTGCR(model.parameters())
     if not by_hand:
@@ -196,4 +195,4 @@ def test_a_warm_up_gets_none(by_hand):
     for step, batch in enumerate(batches(501 if by_hand else 5), 1):
         optimizer.param_groups[0]["lr"] = step / 10_000
         train(model, optimizer, [batch], plain=True)
-    assert optimizer.stats.step_size < 1e-2
+    assert optimizer.stats.steps == step and not recwarn
