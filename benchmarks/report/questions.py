@@ -190,7 +190,11 @@ def everything(f: Findings) -> Iterator[str]:
 
 SOLVERS, PAPERS, COSTS = ("classic",), ("bratu", "linear", "bilinear"), ("overhead", "pace")
 NOTES = {
-    "cost": "Time and memory outside the closure; then each task's time for one gradient and step.",
+    "cost": (
+        "Time and memory outside the closure, and the operations and reads of an ordinary step. "
+        "AdamW's reads are of counters that it keeps on the host, and cost nothing. Then comes "
+        "each task's time for one gradient and step."
+    ),
     "stress": "A run is *dead* if it ends above 0.9 of its first loss. One seed, in a plain loop.",
     "ablation": "Best loss with one part changed, over the default's. Above 1, the part helps.",
     "solvers": (
