@@ -123,7 +123,9 @@ def adam(f: Findings) -> Iterator[str]:
     yield f.picture("tasks", plots.plot_tasks, cases, ("nltgcr", STRONG))
     for title, label in (("a closure", "nltgcr-closure"), ("cosine decay on top", "nltgcr-cosine")):
         if rows := {c.title: [*c.versus(label)] for c in cases if c.has(label)}:
-            yield from (f"## With {title}", tables.ratios(["loss", "gradients"], rows, aside))
+            yield f"## With {title}"
+            yield "Only these tasks ran so. Compare their rows with the first table, not the means."
+            yield tables.ratios(["loss", "gradients"], rows, aside)
 
 
 def _fine(case: Summary) -> bool:
