@@ -133,6 +133,3 @@ class Summary:
         return ours.best / theirs.best, ours.cost(
             theirs.best
         ) / own if 0 < own < math.inf else math.inf
-
-    def ratio(self, label: str, baseline: str = "adam") -> float:
-        return self.versus(label, baseline)[1]

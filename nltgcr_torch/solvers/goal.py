@@ -29,7 +29,7 @@ class Goal:
             reference = reference.clamp_max(LARGEST_REFERENCE * start.x.shape[1] ** 0.5)
         self.tolerance = (settings.relative(start.x.dtype) * reference).clamp_min(settings.atol)
         self.progress = Progress(settings, problem.unknowns.shaped, start.x, start.residual)
-        self.best, self.looked = start, torch.full_like(reference, torch.inf)
+        self.looked = torch.full_like(reference, torch.inf)
         self.judge(start, start)
         self.progress.fail(Status.NON_FINITE, ~start.merit.isfinite())
 
