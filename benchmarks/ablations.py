@@ -8,6 +8,7 @@ from unittest import mock
 from torch import Tensor
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.rules.minibatch import MEMORY
 from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
 from nltgcr_torch.state.fields import DefaultNumbers
 
@@ -26,6 +27,11 @@ def fix_gain(n: DefaultNumbers, *_: Tensor) -> None:
     n.gain = 0 * n.gain + FIXED_GAIN
 
 
+def even_share(age: Tensor) -> Tensor:
+    """As in Adam's mean squares, with its correction of their bias."""
+    return (1 - MEMORY) / (1 - MEMORY**age)
+
+
 def instead(kind: type[Diagonal]) -> dict[str, Any]:
     return {"default.PRECONDITIONERS": {"low-rank": kind}}
 
@@ -34,20 +40,20 @@ def instead(kind: type[Diagonal]) -> dict[str, Any]:
 MINIBATCH: dict[str, dict[str, Any]] = {
     "no preconditioner": instead(Scalar),
     "diagonal preconditioner": instead(Diagonal),
+    "M never forgets the start": {"minibatch.newest_share": even_share},
+    "M turns only at reviews": {"default.turns_always": lambda age: False},
     "rank 2": {"preconditioners.frame.RANK": 2},
     "γ fixed at 0.01": {"gain.steer": fix_gain},
     "γ fixed at its start": {"gain.RATE": 0.0},
-    "γ four times as quick": {"gain.RATE": 0.16},
+    "γ four times as quick": {"gain.RATE": 0.12},
     "no haste": {"gain.HASTE": 0.0},
-    "haste without end": {"gain.REACH": math.inf},
     "no pull to γ₀": {"gain.PULL": 0.0},
-    "γ₀ three times as large": {"prior.FRESH": 0.06},
-    "start at γ₀": {"default.START": 1.0},
+    "γ₀ three times as large": {"prior.FRESH": 0.12},
     "no warm-up": {"minibatch.WARM_UP": 1},
     "no cut for spikes": {"minibatch.SPIKE": math.inf},
     "no averaging": {"minibatch.AVERAGING": 1e9},
     "averaging through a trend": {"gain.DRIFT": math.inf},
-    "no caution": {"gain.SWING": math.inf},
+    "no caution": {"gain.SPIKE": math.inf},
     "memory 0.9": {"minibatch.MEMORY": 0.9},
 }
 FULL_BATCH: dict[str, dict[str, Any]] = {

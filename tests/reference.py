@@ -5,9 +5,8 @@ import statistics
 
 import torch
 
-from nltgcr_torch.rules.default import START
-from nltgcr_torch.rules.gain import CALMING, DRIFT, HASTE, PULL, RATE, REACH, RECENT, SWING, WARY
-from nltgcr_torch.rules.minibatch import AVERAGING, FLOOR, MEMORY, SPIKE, WARM_UP
+from nltgcr_torch.rules.gain import CALMING, DRIFT, HASTE, PULL, RATE, RECENT, SPIKE, WARY
+from nltgcr_torch.rules.minibatch import AVERAGING, FLOOR, MEMORY, WARM_UP
 from nltgcr_torch.rules.preconditioners.frame import MATRIX_FLOOR, random_basis
 from nltgcr_torch.rules.prior import FRESH
 from nltgcr_torch.vectors import Layout
@@ -51,15 +50,15 @@ def minibatch_steps(model, data, loss, momentum=0.8):
     params, states = list(model.parameters()), []
     matrices = [p.detach() for p in params if p.ndim > 1]
     rms = math.exp(statistics.mean(math.log(m.std(correction=0)) for m in matrices))
-    prior = FRESH * rms
-    gain = START * prior
+    gain = prior = FRESH * rms
     energy = level = drift = caution = span = 0.0
     for p in params:
         bases = [random_basis(n, Layout([p], True)).T for n in p.shape] if p.ndim > 1 else []
         states.append({"bases": bases, "sums": [0, 0], "square": 0, "lead": 0, "path": 0})
     for t, batch in enumerate(data, 1):
         gs, us = torch.autograd.grad(loss(model, batch), params), []
-        gg, share = sum(g.square().sum() for g in gs), (1 - MEMORY) / (1 - MEMORY**t)
+        gg = sum(g.square().sum() for g in gs)
+        share = max(1 - MEMORY, (AVERAGING + 1) / (AVERAGING + t))
         energy += share * (gg - energy)
         floor = FLOOR * (energy / sum(g.numel() for g in gs)).sqrt()
         for g, s in zip(gs, states, strict=True):
@@ -76,7 +75,7 @@ def minibatch_steps(model, data, loss, momentum=0.8):
             for i, G in enumerate((g, g.T)):
                 B = s["bases"][i]
                 S = s["sums"][i] = s["sums"][i] + share * (G @ G.T @ B - s["sums"][i])
-                if t in (1, 2, 3, 4, 8) or t % 20 == 0:
+                if t <= 40 or t % 20 == 0:
                     Q, R = torch.linalg.qr(S / S.abs().max() + 1e-4 * B)
                     s["bases"][i] = Q = Q * R.diag().sign()
                     s["sums"][i] = S @ B.T @ Q
@@ -88,10 +87,11 @@ def minibatch_steps(model, data, loss, momentum=0.8):
         error = max(-1, min(1, along / level - PULL * math.log(gain / prior)))
         length = gain * min(1, t / WARM_UP) * min(1, SPIKE * (energy / gg).sqrt())
         drift += RECENT * (error - drift)
-        caution = (1 - CALMING) * caution + RECENT * (along / level < -SWING)
+        caution = (1 - CALMING) * caution + RECENT * (along / level < -SPIKE)
         wary = max(0, min(1, caution - 1))
-        haste = HASTE * max(0, min(1, share * along / level)) * (1 - wary)
-        haste *= gain < REACH * prior
+        haste = (
+            HASTE * max(0, min(1, along / level / sum(MEMORY**i for i in range(t)))) * (1 - wary)
+        )
         gain *= math.exp(RATE * (error + haste - wary * math.log(gain / (WARY * prior))))
         span = 1 + span * (1 - max(wary, RECENT * (drift > DRIFT)))
         paid = (AVERAGING + 1) / (AVERAGING + span)

@@ -1,7 +1,8 @@
 """The default method: which of its two steps runs, and what the host does between steps.
 
 The minibatch step never leaves the device. Every `REVIEW` steps, and at the first few, the host
-reads its numbers: to turn the preconditioner, to change steps, and to get out of a NaN.
+reads its numbers: to turn the preconditioner, to change steps, and to get out of a NaN. Early in
+a run the preconditioner turns at every step, which needs no reading.
 """
 
 from typing import Any
@@ -21,8 +22,7 @@ from nltgcr_torch.state.fields import FINGERPRINT, LEAD, PATH, WINDOW, DefaultNu
 from nltgcr_torch.state.store import Entry
 from nltgcr_torch.vectors import Layout, dot, like_parameter
 
-START = 0.5  # of γ₀, at the first step: it is safer to find the gain from below
-FIRST_REVIEWS = (1, 2, 3, 4, 8)  # the first directions are random, and must turn quickly
+FIRST_REVIEWS = (1, 2, 3, 4, 8)  # a full batch, or clamped weights, should be found early
 PROBE_LENGTH = 0.02  # of a step; longer probes saturate, shorter ones drown in rounding
 
 
@@ -90,7 +90,7 @@ class Default:
             if not n.prior:
                 n.prior, factors = prior(self.layout)
                 self.minibatch.preconditioner.hasten(factors)
-                n.gain = START * n.prior
+                n.gain = n.prior
             try:
                 done = self.full is not None and self.full_batch_step(step, n, moved)
                 if step.closure and step.closure.replay:
@@ -118,6 +118,8 @@ class Default:
     def finish(self, step: Step, u: Tensor, numbers: Tensor) -> None:
         self.minibatch.move(step, u, numbers)
         self.age += 1
+        if turns_always(self.age):
+            self.minibatch.preconditioner.refresh(self.minibatch.stood())
         if self.failing or self.review_due(self.age):
             n = DefaultNumbers.on_host(self.numbers)
             if n.failures:
@@ -133,7 +135,8 @@ class Default:
         return age in FIRST_REVIEWS or age % REVIEW == 0
 
     def review(self, n: DefaultNumbers) -> None:
-        self.minibatch.preconditioner.refresh()
+        if not turns_always(n.age):
+            self.minibatch.preconditioner.refresh(self.minibatch.stood())
         self.watch.mark()
         if not n.pushes:
             self.minibatch.preconditioner.constrain(None)
@@ -155,8 +158,8 @@ class Default:
             self.begin_again(n)
             return False
         n.steps, n.failures, n.pushes, n.pushed = n.steps + 1, 0.0, pushes, self.full.window.pushed
-        if n.age != age and self.review_due(n.age):
-            self.minibatch.preconditioner.refresh()
+        if n.age != age and (turns_always(n.age) or self.review_due(n.age)):
+            self.minibatch.preconditioner.refresh(self.numbers.new_ones((), dtype=torch.bool))
         self.watch.mark()
         return True
 
@@ -167,7 +170,7 @@ class Default:
             self.full, self.changed = None, True
         self.minibatch.lead.zero_()
         self.minibatch.path.zero_()
-        n.gain = START * n.prior
+        n.gain = n.prior
         n.age = n.span = n.drift = n.caution = n.height = n.probed_height = 0.0
         n.full_batch = n.paused = n.pushed = n.pushes = 0.0
 
@@ -205,6 +208,11 @@ class Default:
     def write(self, n: DefaultNumbers) -> None:
         n.store(self.numbers)
         self.note(n)
+
+
+def turns_always(age: float) -> bool:
+    """Up to the second regular review. Until then, each step changes the leading directions."""
+    return age <= 2 * REVIEW
 
 
 def largest(rates: list[Any], like: Tensor) -> Tensor:

@@ -12,29 +12,30 @@ from torch import Tensor
 
 from nltgcr_torch.state.fields import DefaultNumbers
 
-RATE = 0.04  # of log γ in a step. The weights lag behind γ, so a quicker one overshoots for good
-HASTE = 5.0  # times that, while the gradient has hardly turned: the steps are far too short
-REACH = 10.0  # times γ₀, where haste ends: fitting the mean looks the same, and would mislead it
+RATE = 0.03  # of log γ in a step. The weights lag behind γ, so a quicker one overshoots for good
+HASTE = 2.0  # times that, while the gradient has hardly turned: the steps are far too short
 PULL = 0.09  # towards γ₀: under pure noise the condition holds at any γ, which would wander off
 RECENT = 0.1  # the newest step's share in the means that the rule compares
 DRIFT = 0.8  # a mean error above it shows a trend, which an average of the weights would only delay
-SWING = 2.0  # an error under minus this is more than noise gives: the run has turned round
+SPIKE = 3.0  # times the usual size, of a gradient or of its turning back, is more than noise gives
 CALMING = 0.005  # of the caution in a step: it must outlast the half of a swing that goes downhill
-WARY = 0.25  # of γ₀, where caution holds γ: a game needs shorter steps than a fit
+WARY = 0.125  # of γ₀, where caution holds γ: a game needs shorter steps than a fit
 SHARPNESS = 4.0  # a step may promise this many times its batch's loss; more would only fit noise
 
 
-def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, share: Tensor, lr: Tensor) -> None:
-    """Update γ from g·u and g·path. A small `lr` slows this, or γ would undo a schedule."""
+def steer(n: DefaultNumbers, gu: Tensor, along: Tensor, steps: Tensor, lr: Tensor) -> None:
+    """Update γ from g·u, and from g·path over a path of this many steps.
+
+    A small `lr` slows this, or γ would undo a schedule.
+    """
     n.level = torch.lerp(n.level, gu, n.age.reciprocal().clamp_min(RECENT))
     excess = (n.gain / n.prior).log()
     along = (along / n.level).nan_to_num(0.0)
-    agreement = (share * along).clamp(0, 1)  # 1 if every step so far was this one
-    agreement = agreement * (n.gain < REACH * n.prior)
+    agreement = (along / steps).clamp(0, 1)  # 1 if every step so far was this one
     error = (along - PULL * excess).clamp(-1, 1)
     n.drift = torch.lerp(n.drift, error, RECENT)
     # A run that keeps turning round swings, as two players do. Averaging would feed that.
-    n.caution = (1 - CALMING) * n.caution + RECENT * (along < -SWING)
+    n.caution = (1 - CALMING) * n.caution + RECENT * (along < -SPIKE)
     caution = (n.caution - 1).clamp(0, 1)  # a fit may overshoot once
     change = error + HASTE * agreement * (1 - caution) - caution * (excess - math.log(WARY))
     n.gain = n.gain * (RATE * lr.clamp_max(1).sqrt() * change).exp()

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from nltgcr_torch.rules import gain
 from nltgcr_torch.rules.base import Step
+from nltgcr_torch.rules.gain import SPIKE
 from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
 from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers, Number
 from nltgcr_torch.vectors import dot
 
-MEMORY = 0.98  # of the mean squares and of the path; short, so that M follows a burst at once
+MEMORY = 0.99  # of the path and, at most, of the mean squares: M must follow a burst soon
 FLOOR = 1e-6  # added to each RMS, relative to all: keeps 1/RMS bounded
-SPIKE = 3.0  # usual gradient norms: a step on a larger one is cut, or it can kill ReLU units
 AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
-WARM_UP = 20  # steps; the first mean squares and directions are too rough for a whole step
+WARM_UP = 10  # steps; the first mean squares and directions are too rough for a whole step
 REVIEW = 20  # steps between the host's looks at the run, each of which waits for the device
 ALIKE = 0.5  # |cosine| of successive gradients, above which they may be a full batch's
 MISS = 0.1  # the gradient's change over a pause, against that over a step, that is not yet noise
@@ -56,11 +56,12 @@ class Minibatch:
         share = newest_share(n.age) * finite
         n.energy = torch.lerp(n.energy, gg, share)
         u, gu = self.preconditioner.apply(g, Scaling(self.floor(n.energy), share.to(g), keep=True))
+        # The step on a spike is cut, or it can kill ReLU units.
         cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
         length, n.step_size = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut, lr * n.gain
         # Once the data is fitted, most gradients are next to nothing. They must not raise γ.
         along = along * (SPIKE**2 * gg / n.energy).nan_to_num(1.0).clamp_max(1)
-        gain.steer(n, gu.to(n.age), along, share, lr)
+        gain.steer(n, gu.to(n.age), along, (1 - MEMORY**n.age) / (1 - MEMORY), lr)
         if loss is not None:
             gain.bound(n, loss.to(n.age))
         torch.addcmul(u, self.path, 1 - (1 - MEMORY) * finite.to(u), out=self.path)
@@ -82,6 +83,10 @@ class Minibatch:
             d = torch.mul(u, (1 - momentum) * length * active, out=u if len(momenta) == 1 else None)
             step.move(d.addcmul_(self.lead, paid, value=momentum), momentum)
         self.lead.mul_(1 - paid)
+
+    def stood(self) -> Tensor:
+        """Whether the last step was taken, not skipped; on the device."""
+        return DefaultNumbers(*self.numbers.unbind()).failures == 0
 
     def give_way(self, push: Tensor, size: float) -> None:
         """Forget the way that led to a bound, or its constant slope would raise γ without end."""
@@ -127,5 +132,10 @@ class Minibatch:
 
 
 def newest_share(age: Number) -> Number:
-    """In a running mean, with Adam's correction of its bias."""
-    return (1 - MEMORY) / (1 - MEMORY**age)
+    """In the means that make M. Like the weights' average, they forget the run's start.
+
+    The first gradients are often a hundred times the later ones, and the first bases smear them
+    over every coefficient. In an even mean they would hold the steps down for hundreds more.
+    """
+    share = (AVERAGING + 1) / (AVERAGING + age)
+    return share.clamp_min(1 - MEMORY) if isinstance(share, Tensor) else max(share, 1 - MEMORY)

@@ -15,6 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.rules import full_batch, minibatch
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -116,8 +117,7 @@ def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_
     identical(optimizer.state[model[0].weight]["lead"], old["state"][0]["p0"])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_version_2_checkpoints_resume(kind):
+def resumed_from_version_2(kind):
     """These files stand for what users have stored: never write them anew."""
     saved = torch.load(FIXTURES / f"v2-{kind}.pt", weights_only=True)
     model = network()
@@ -125,8 +125,25 @@ def test_version_2_checkpoints_resume(kind):
     optimizer = KINDS[kind][0](model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
     assert vars(optimizer.stats) == saved["stats"]
+    identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    start = weights(model)
     train(model, optimizer, [saved["batch"]])
-    torch.testing.assert_close(weights(model), saved["next"], rtol=0, atol=1e-7)
+    return start, weights(model), saved["next"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_2_checkpoints_resume_exactly_with_their_own_constants(kind, monkeypatch):
+    monkeypatch.setattr(minibatch, "WARM_UP", 20)
+    for module in (minibatch, full_batch):
+        monkeypatch.setattr(module, "newest_share", lambda age: 0.02 / (1 - 0.98**age))
+    _, after, expected = resumed_from_version_2(kind)
+    torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_2_checkpoints_resume_without_a_jump(kind):
+    start, after, expected = resumed_from_version_2(kind)
+    assert (after - expected).norm() < 0.5 * (expected - start).norm()
 
 
 @pytest.mark.parametrize("kind", KINDS)

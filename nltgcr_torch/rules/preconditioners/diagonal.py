@@ -42,8 +42,8 @@ class Diagonal:
         torch.div(r, u, out=u)
         return u, self.layout.total(dot(r, u))
 
-    def refresh(self) -> None:
-        """Turn the coordinates towards the recent gradients."""
+    def refresh(self, wanted: Tensor) -> None:
+        """Turn the coordinates towards the recent gradients, if this flag on the device is set."""
 
     def constrain(self, blocked: list[Tensor] | None) -> None:
         """Learn how many entries of each matrix are held at a bound, or that none is any more."""

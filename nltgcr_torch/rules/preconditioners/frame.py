@@ -90,11 +90,11 @@ class Matrices:
         side = (side - Wc).baddbmm_(inner.mT, U)
         core.baddbmm_(self.stack.cut(torch.cat([U, side], 1)).mT, torch.cat([top, W], 1))
 
-    def refresh(self) -> None:
+    def refresh(self, wanted: Tensor) -> None:
         for basis, total in zip(self.bases, self.sums, strict=True):
             new = power_step(total.mT, basis.mT, total.abs().amax((1, 2), keepdim=True)).mT
-            total.copy_(new @ basis.mT @ total)
-            basis.copy_(new)
+            torch.where(wanted, new @ basis.mT @ total, total, out=total)
+            torch.where(wanted, new, basis, out=basis)
 
 
 class Frame(Diagonal):
@@ -138,9 +138,9 @@ class Frame(Diagonal):
         sums = self.layout.totals(partials)
         return zip(sums[::2], sums[1::2], strict=True)
 
-    def refresh(self) -> None:
+    def refresh(self, wanted: Tensor) -> None:
         for frame in self.matrices:
-            frame.refresh()
+            frame.refresh(wanted)
 
     def constrain(self, blocked: list[Tensor] | None) -> None:
         for i, frame in enumerate(self.matrices):

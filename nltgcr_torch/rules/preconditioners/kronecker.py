@@ -49,10 +49,11 @@ class Kronecker(Diagonal):
             side.of(u).copy_(side.basis @ side.of(u))
         return u, product
 
-    def refresh(self) -> None:
+    def refresh(self, wanted: Tensor) -> None:
         for side in self.sides:
             scale = side.covariance.amax((1, 2), keepdim=True)
-            side.basis.copy_(power_step(side.covariance @ side.basis, side.basis, scale))
+            new = power_step(side.covariance @ side.basis, side.basis, scale)
+            torch.where(wanted, new, side.basis, out=side.basis)
 
     def fields(self) -> list[Entry]:
         entries = super().fields()
