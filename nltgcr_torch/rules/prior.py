@@ -9,7 +9,7 @@ from nltgcr_torch.rules.preconditioners.frame import random_basis
 from nltgcr_torch.vectors import Layout, dot
 
 FRESH = 0.04  # of a typical weight, for a step: random weights hold nothing that is worth keeping
-TRAINED = 0.006  # trained ones do
+TRAINED = 0.003  # trained ones do
 STRUCTURE = 1.2  # σ_max over that of a random matrix of the same size and RMS; above it, trained
 RANDOM = (1.02, 3.2)  # that ratio, and the kurtosis, which no usual initialisation exceeds
 SMALLEST = 1 / 12  # variance times width: a quarter of that of torch's own initialisation
