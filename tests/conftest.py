@@ -1,10 +1,8 @@
-import os
 from functools import partial
 
 import pytest
 import torch
 
-os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)
 
 
