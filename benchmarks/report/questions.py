@@ -22,6 +22,7 @@ RIVALS = {
     "Schedule-Free": "schedule-free-warmup",
 }
 SLOW = 10  # ms a gradient, from which a task is more than the optimizer's own time
+TINY = "lstm"  # it validates on a few dozen points or fewer
 TERMS = (
     "*Strong Adam* is the better of Adam with a warm-up and cosine decay, and Adam with a warm-up "
     "and a running average of its weights, each at its best rate, and with weight decay where "
@@ -101,9 +102,22 @@ def adam(f: Findings) -> Iterator[str]:
     yield "*Seconds* are the gradients times [each side's time for one](cost.md), timed in turns."
     rows = {case.title: [*case.versus("nltgcr"), f.seconds(case)] for case in cases}
     yield tables.ratios(["loss", "gradients", "seconds"], rows, aside)
+    if sound := [case for case in cases if case.experiment != TINY]:
+        yield "## By kind of task"
+        yield f"`{TINY}` is left out: on its tiny series, the time to a loss is mostly chance."
+        yield by_kind(f, sound, rows)
+    yield f.picture("tasks", plots.plot_tasks, cases, ("nltgcr", STRONG))
+    for title, label in (("a closure", "nltgcr-closure"), ("cosine decay on top", "nltgcr-cosine")):
+        if rows := {c.title: [*c.versus(label)] for c in cases if c.has(label)}:
+            yield f"## With {title}"
+            yield "Only these tasks ran so. Compare their rows with the first table, not the means."
+            yield tables.ratios(["loss", "gradients"], rows, aside)
+
+
+def by_kind(f: Findings, cases: list[Summary], rows: dict[str, list[float]]) -> str:
     kinds = {
         "all tasks": cases,
-        "tasks set aside, on which nothing was chosen": [c for c in cases if c.title in aside],
+        "tasks set aside, on which nothing was chosen": list(filter(tables.set_aside, cases)),
         "minibatches, from scratch": [c for c in cases if not c.full_batch and not _fine(c)],
         "fine-tuning": [case for case in cases if _fine(case)],
         "full batches": [case for case in cases if case.full_batch],
@@ -116,16 +130,8 @@ def adam(f: Findings) -> Iterator[str]:
         for kind, some in kinds.items()
         if some
     ]
-    yield "## By kind of task"
-    yield tables.table(
-        ["tasks", "lower loss on", "loss", "gradients", "seconds", "worst loss"], summary
-    )
-    yield f.picture("tasks", plots.plot_tasks, cases, ("nltgcr", STRONG))
-    for title, label in (("a closure", "nltgcr-closure"), ("cosine decay on top", "nltgcr-cosine")):
-        if rows := {c.title: [*c.versus(label)] for c in cases if c.has(label)}:
-            yield f"## With {title}"
-            yield "Only these tasks ran so. Compare their rows with the first table, not the means."
-            yield tables.ratios(["loss", "gradients"], rows, aside)
+    header = ["tasks", "lower loss on", "loss", "gradients", "seconds", "worst loss"]
+    return tables.table(header, summary)
 
 
 def _fine(case: Summary) -> bool:
