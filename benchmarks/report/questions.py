@@ -200,8 +200,9 @@ SOLVERS, PAPERS, COSTS = ("classic",), ("bratu", "linear", "bilinear"), ("overhe
 NOTES = {
     "cost": (
         "Time and memory outside the closure, and the operations and reads of an ordinary step. "
-        "AdamW's reads are of counters that it keeps on the host, and cost nothing. Then comes "
-        "each task's time for one gradient and step."
+        "*Early on* is a step among the first 40, which cost the default more. AdamW's reads are "
+        "of counters that it keeps on the host, and cost nothing. Then comes each task's time for "
+        "one gradient and step. That is taken early in a run, which counts against the default."
     ),
     "stress": "A run is *dead* if it ends above 0.9 of its first loss. One seed, in a plain loop.",
     "ablation": "Best loss with one part changed, over the default's. Above 1, the part helps.",

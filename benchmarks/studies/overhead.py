@@ -20,6 +20,7 @@ from benchmarks.tasks import cifar10_resnet32
 from benchmarks.training import clock, stored
 
 FIRST_STEPS = 14  # enough to probe twice, and to fill the history of L-BFGS(10)
+EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns
 BATCHES, TURNS, WIDTH = 3, 4, 256
 TORCH: dict[str, Any] = {
     "adamw": partial(torch.optim.AdamW, foreach=True),
@@ -96,6 +97,8 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     loop = Loop(model(), name, device)
     size = sum(p.nbytes for p in loop.params)
     peak, lasting = torch_bytes(lambda: loop.start().run(FIRST_STEPS))
+    early = loop.run(EARLY_STEPS)
+    loop.run(2)  # a review or a pause may follow
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
     adamw = copy.copy(loop)
     adamw.name, adamw.plain = "adamw", False
@@ -106,6 +109,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     return {
         "ms a step": stored(1000 * statistics.mean(ours)),
         "over AdamW's": stored(sum(ours) / sum(theirs)),
+        "ms, early on": stored(1000 * early),
         "state, in models": round(lasting / size, 2),
         "peak, in models": round(peak / size, 2),
     } | counts
