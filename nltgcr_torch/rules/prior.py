@@ -41,10 +41,13 @@ def prior(layout: Layout) -> tuple[float, list[Tensor]]:
     used = ratio.isfinite()
     trained = bool(((ratio - STRUCTURE) * a * b)[used].sum() > 0)
     # A fresh matrix has to grow to about 1/√width, however small it was made.
-    final = square if trained else square.maximum(SMALLEST / a.maximum(b))
+    grown = square.maximum(SMALLEST / a.maximum(b))
+    final = square if trained else grown
     typical = final[used].sqrt().log().mean().exp().nan_to_num().clamp(*TYPICAL).item()
     fresh = ~((ratio > RANDOM[0]) | (fourth / square**2 > RANDOM[1]))
-    factors = torch.where(fresh & trained, FRESH / TRAINED, 1.0)
+    # A head goes by its own size. By that of larger weights it would overshoot, and hold γ down.
+    own = (grown.sqrt() / typical).nan_to_num(1.0).clamp(TRAINED / FRESH, 1)
+    factors = torch.where(fresh & trained, own * FRESH / TRAINED, 1.0)
     return (TRAINED if trained else FRESH) * typical, list(factors.split(counts.tolist()))
 
 

@@ -86,6 +86,18 @@ def test_trained_weights_get_a_small_prior_and_their_new_head_does_not():
     )
 
 
+@pytest.mark.parametrize("scale", [3, 10, 100])
+@pytest.mark.parametrize("zeroed", [False, True])
+@torch.no_grad()
+def test_a_new_head_steps_by_its_own_size_among_larger_trained_weights(scale, zeroed):
+    body, head = nn.Linear(64, 64).weight, nn.Linear(64, 10).weight
+    body.add_(torch.randn(64, 1) * torch.randn(64) / 30).mul_(scale)
+    head.mul_(not zeroed)
+    gain, factors = prior.prior(Layout([body, head], stacked=True))
+    size = (prior.SMALLEST / 64) ** 0.5 if zeroed else head.std().item()
+    assert factors[0] == 1 and gain * factors[1] == pytest.approx(prior.FRESH * size, rel=0.01)
+
+
 def test_rows_that_no_batch_touches_stay():
     model = nn.Embedding(40, 2).double()
     before = model.weight.detach().clone()
