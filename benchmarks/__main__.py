@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import BenchmarkError, config
+from . import BenchmarkError, config
 
 
 def parser() -> argparse.ArgumentParser:
@@ -83,15 +83,15 @@ def main(argv: list[str] | None = None) -> int:
             for name in config.names():
                 print(f"{name:24}{config.load(name, 'cpu').about}")
         elif args.command == "train":
-            from benchmarks.train import train
+            from .train import train
 
             train(args)
         elif args.command == "run":
-            from benchmarks.runner import run
+            from .runner import run
 
             run(args)
         else:
-            from benchmarks.report.page import write_page
+            from .report.page import write_page
 
             print(f"Wrote {write_page(args.out, args.budget, args.page)}")
     except ModuleNotFoundError as error:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from benchmarks import BenchmarkError
+from . import BenchmarkError
 
 VERSION = 1
 CONFIGS = Path(__file__).parent.parent / "configs"

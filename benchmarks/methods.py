@@ -11,12 +11,14 @@ import torch
 from prodigyopt import Prodigy
 from schedulefree import AdamWScheduleFree
 
-from benchmarks import BenchmarkError, ablations
-from benchmarks.baselines.anderson import AndersonOptimizer
-from benchmarks.baselines.averaging import AveragedAdamW
-from benchmarks.baselines.line_search import LBFGS, NonlinearCG
-from benchmarks.baselines.matrix import Muon, soap
 from nltgcr_torch import NLTGCR
+
+from . import BenchmarkError, ablations
+from .baselines.anderson import AndersonOptimizer
+from .baselines.averaging import AveragedAdamW
+from .baselines.line_search import LBFGS, NonlinearCG
+from .baselines.matrix import Muon, soap
+from .baselines.nanogpt import RecipeAdamW
 
 WARM_UP = 0.1
 STRONG_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the rival is whichever does better
@@ -27,26 +29,35 @@ class Method:
     build: Callable[..., torch.optim.Optimizer]  # called as build(params, lr=...)
     centre: float | None = None  # of the grid of rates; None for a method that runs untuned at 1
     cosine: bool = False  # decay the rate to zero over the budget
-    warm_up: bool = False  # raise it from zero over the first `WARM_UP` of the budget
+    warm_up: float = 0.0  # raise it from zero over this share of the budget
+    last: float = 0.0  # where the cosine ends, as a share of the rate
+    average: bool = True  # evaluate at the optimizer's averaged weights, if it offers them
     closure: bool = True  # call step(closure), not backward and then step()
 
     def schedule(self, gradients: int, budget: int) -> float:
         """The factor on the rate, after this many gradients."""
-        ramp = max(1.0, WARM_UP * budget) if self.warm_up else 0.0
+        ramp = max(1.0, self.warm_up * budget) if self.warm_up else 0.0
         if gradients < ramp:
             return min(1.0, (gradients + 1) / ramp)
         done = (gradients - ramp) / max(1.0, budget - ramp)
-        return (1 + math.cos(math.pi * done)) / 2 if self.cosine else 1.0
+        left = (1 + math.cos(math.pi * done)) / 2 if self.cosine else 1.0
+        return self.last + (1 - self.last) * left
+
+
+def default(build: Callable[..., torch.optim.Optimizer] = NLTGCR, **changes: Any) -> Method:
+    """NLTGCR as most people run it: in a plain loop, and evaluated where it stands."""
+    return replace(Method(build, closure=False, average=False), **changes)
 
 
 METHODS = {
-    "nltgcr": Method(NLTGCR, closure=False),
-    "nltgcr-closure": Method(NLTGCR),
-    "nltgcr-cosine": Method(NLTGCR, cosine=True, closure=False),
-    "nltgcr-kronecker": Method(partial(NLTGCR, preconditioner="kronecker"), closure=False),
-    "nltgcr-no-window": Method(ablations.ablated("no window"), closure=False),
-    "nltgcr-no-probe": Method(ablations.ablated("γ fixed at 0.01"), closure=False),
-    "nltgcr-no-preconditioner": Method(ablations.ablated("no preconditioner"), closure=False),
+    "nltgcr": default(),
+    "nltgcr-closure": default(closure=True),
+    "nltgcr-cosine": default(cosine=True),
+    "nltgcr-averaged": default(average=True),
+    "nltgcr-kronecker": default(partial(NLTGCR, preconditioner="kronecker")),
+    "nltgcr-no-window": default(ablations.ablated("no window")),
+    "nltgcr-no-probe": default(ablations.ablated("γ fixed at 0.01")),
+    "nltgcr-no-preconditioner": default(ablations.ablated("no preconditioner")),
     "paper": Method(NLTGCR.paper, 0.3),
     "paper-normalized": Method(partial(NLTGCR.paper, normalize=True), 0.1),
     "sgd": Method(torch.optim.SGD, 1e-1),
@@ -54,16 +65,21 @@ METHODS = {
     "adam": Method(partial(torch.optim.Adam, foreach=True), 3e-3),
     "adam-cosine": Method(partial(torch.optim.Adam, foreach=True), 1e-2, cosine=True),
     "adam-warmup-cosine": Method(
-        partial(torch.optim.AdamW, weight_decay=0.0, foreach=True), 1e-2, cosine=True, warm_up=True
+        partial(torch.optim.AdamW, weight_decay=0.0, foreach=True),
+        1e-2,
+        cosine=True,
+        warm_up=WARM_UP,
     ),
-    "adam-averaged": Method(AveragedAdamW, 1e-2, warm_up=True),
+    "adam-averaged": Method(AveragedAdamW, 1e-2, warm_up=WARM_UP),
+    "nanogpt-recipe": Method(RecipeAdamW, cosine=True, warm_up=0.05, last=0.1),
     "prodigy": Method(Prodigy),
+    "prodigy-cosine": Method(Prodigy, cosine=True),
     "schedule-free": Method(AdamWScheduleFree, 1e-2),
     "muon": Method(Muon, 3e-3),
     "soap": Method(soap, 3e-3),
     "schedule-free-warmup": Method(partial(AdamWScheduleFree, warmup_steps=60), 3e-2),
-    "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=True),
-    "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=True),
+    "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=WARM_UP),
+    "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=WARM_UP),
     "lbfgs": Method(LBFGS),
     "nonlinear-cg": Method(NonlinearCG),
     "anderson": Method(AndersonOptimizer, 1e-1),

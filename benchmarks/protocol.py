@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import BenchmarkError, results
-from benchmarks.config import Case
-from benchmarks.data.source import DataSource
-from benchmarks.methods import base_name, method
-from benchmarks.task import Task
-from benchmarks.training import Run, Training
+from . import BenchmarkError, provenance, results
+from .config import Case
+from .data.source import DataSource
+from .methods import base_name, method
+from .task import Task
+from .training import Run, Training
 
 TUNING_SEED = 0
 EXTENSIONS = 8  # rates that may be added to a grid, to bring its best off the edge
@@ -46,7 +46,7 @@ def best_loss(run: Run) -> float:
 
 
 def builder(task: str) -> Callable[..., Task]:
-    module = f"benchmarks.tasks.{task}"
+    module = f"{__package__}.tasks.{task}"
     if importlib.util.find_spec(module) is None:
         raise BenchmarkError(f"task = {task!r}: add that file to benchmarks/tasks.")
     return importlib.import_module(module).build
@@ -152,12 +152,15 @@ class Comparison:
         return {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}
 
     def train(self, result: results.Result, lr: float, seed: int, budget: int) -> Run:
-        for run in result["runs"]:
-            if (run["lr"], run["seed"], run["budget"]) == (lr, seed, budget):
-                self.plan.done(budget, None)
-                return run
-        name = result["setup"]["optimizer"]
+        name, runs = result["setup"]["optimizer"], result["runs"]
         label = f"{self.case.name} {name} lr={lr:g} seed={seed}"
+        code = provenance.of_run(self.case.task, name)
+        same = [r for r in runs if (r["lr"], r["seed"], r["budget"]) == (lr, seed, budget)]
+        if same and same[0].get("code") == code:
+            self.plan.done(budget, None)
+            return same[0]
+        if same:
+            tqdm.write(f"{label}: stale, as other code made it; running it again")
         started = time.perf_counter()
         training = Training(self.task, method(name), lr, seed, self.device, self.bf16)
         run = training.run(
@@ -165,7 +168,8 @@ class Comparison:
         )
         if seed != TUNING_SEED:
             run["test"] = training.test()
-        result["runs"].append(run | {"environment": results.environment(self.device)})
+        runs[:] = [other for other in runs if other not in same]
+        runs.append(run | {"code": code, "environment": results.environment(self.device)})
         results.write(self.path(name), result)
         left = self.plan.done(budget, time.perf_counter() - started)
         tqdm.write(f"{label}: {run['status']}, best validation loss {best_loss(run):.4g}; {left}")

@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
-from benchmarks import BenchmarkError
 from nltgcr_torch import __version__
+
+from . import BenchmarkError
 
 VERSION = 1
 PACKAGES = ("torch", "scipy", "prodigyopt", "schedulefree", "pytorch_optimizer")

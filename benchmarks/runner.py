@@ -10,14 +10,14 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from benchmarks import BenchmarkError, config
-from benchmarks.config import Case, Experiment
-from benchmarks.data.source import DataSource
-from benchmarks.data.table import read_column
-from benchmarks.methods import base_name, method
-from benchmarks.protocol import Comparison, Plan
-from benchmarks.report.page import show
-from benchmarks.study import run_study
+from . import BenchmarkError, config
+from .config import Case, Experiment
+from .data.source import DataSource
+from .data.table import read_column
+from .methods import base_name, method
+from .protocol import Comparison, Plan
+from .report.page import show
+from .study import run_study
 
 LONGEST_WAIT = timedelta(days=30)  # for the rank with the longest jobs
 

@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import BenchmarkError, results
-from benchmarks.config import Experiment
-from benchmarks.data.source import DataSource
-from benchmarks.training import clock
+from . import BenchmarkError, provenance, results
+from .config import Experiment
+from .data.source import DataSource
+from .training import clock
 
 Columns = dict[str, Any]  # "curve", if present, holds a plot: its x values, then its y values
 
@@ -38,21 +38,25 @@ def run_study(
     if device.type == "mps" and experiment.study in IN_FLOAT64:
         device = torch.device("cpu")
     try:
-        module = importlib.import_module(f"benchmarks.studies.{experiment.study}")
+        module = importlib.import_module(f"{__package__}.studies.{experiment.study}")
         rows = module.rows(data, device, **experiment.options)
     except TypeError as error:
         raise BenchmarkError(f"{experiment.name}: {error}. Mend its config.") from error
     setup = {"study": experiment.study, "options": experiment.options, "device": device.type}
     tables: dict[str, results.Result] = {}
+    code = provenance.of_study(experiment.study or "")
     for row in tqdm(list(rows), desc=experiment.name, unit="row", leave=False, disable=None):
         path = folder / f"{row.table}.json"
         if row.table not in tables:
             tables[row.table] = results.resume(path, setup, redo)
         runs = tables[row.table]["runs"]
-        if all(run["name"] != row.name for run in runs):
+        at = next((i for i, run in enumerate(runs) if run["name"] == row.name), len(runs))
+        if at == len(runs) or runs[at].get("code") != code:
+            if at < len(runs):
+                tqdm.write(f"{row.table} {row.name}: stale, as other code made it; measuring again")
             columns = row.measure()
             run = {"name": row.name, "curve": columns.pop("curve", None), "columns": columns}
-            runs.append(run | {"environment": results.environment(device)})
+            runs[at : at + 1] = [run | {"code": code, "environment": results.environment(device)}]
             results.write(path, tables[row.table])
 
 

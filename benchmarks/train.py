@@ -15,14 +15,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from benchmarks import BenchmarkError, config
-from benchmarks.data.source import DataSource
-from benchmarks.methods import base_name, method
-from benchmarks.protocol import build_task, takes_batches
-from benchmarks.report.plots import plot_training
-from benchmarks.runner import choose_cases, choose_device
-from benchmarks.task import Metrics
-from benchmarks.training import Training, clock
+from . import BenchmarkError, config
+from .data.source import DataSource
+from .methods import base_name, method
+from .protocol import build_task, takes_batches
+from .report.plots import plot_training
+from .runner import choose_cases, choose_device
+from .task import Metrics
+from .training import Training, clock
 
 VERSION = 1  # of the checkpoint, which docs/benchmarks.md describes
 WINDOWED = ("nltgcr", "paper", "anderson", "lbfgs")
@@ -41,7 +41,8 @@ def train(args: Namespace) -> None:
         print(f"\n{label}: {epochs} × {task.epoch:,} steps on {task.data}, on {device}")
         settings = [name.replace(":", "_"), f"lr{lr:g}", f"seed{args.seed}"]
         settings += [f"batch{args.batch_size}"] * bool(args.batch_size) + ["bf16"] * args.bf16
-        settings += [f"epochs{epochs}"] * (chosen.cosine or chosen.warm_up)  # they set the schedule
+        if chosen.cosine or chosen.warm_up:  # the length sets the schedule
+            settings.append(f"epochs{epochs}")
         training = Training(task, chosen, lr, args.seed, device, args.bf16)
         fit(training, epochs * task.epoch, folder / f"{'-'.join(settings)}.pt")
         print(f"test: {describe(training.evaluate('test'))}")

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from benchmarks.baselines.line_search import NonlinearCG
-from benchmarks.methods import Method
-from benchmarks.task import Batch, Metrics, Task
+from .baselines.line_search import NonlinearCG
+from .methods import Method
+from .task import Batch, Metrics, Task
 
 Run = dict[str, Any]
 
@@ -69,7 +69,7 @@ class Training:
         return loss
 
     def evaluate(self, part: str) -> Metrics:
-        model, averaged = self.model, hasattr(self.optimizer, "eval")
+        model, averaged = self.model, self.method.average and hasattr(self.optimizer, "eval")
         if averaged:
             self.optimizer.eval()
             if any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):

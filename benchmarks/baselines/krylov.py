@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse.linalg
 import torch
 
-from benchmarks import BenchmarkError
-from benchmarks.baselines.anderson import Anderson
-from benchmarks.study import TIMING_SECONDS, Columns, seconds
-from benchmarks.training import stored
 from nltgcr_torch import tgcr
+
+from .. import BenchmarkError
+from ..study import TIMING_SECONDS, Columns, seconds
+from ..training import stored
+from .anderson import Anderson
 
 Watch = Callable[[Any], None] | None  # gets each iterate or, from GMRES, its relative residual
 

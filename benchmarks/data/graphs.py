@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.data.source import DataSource
+from .source import DataSource
 
 PARTS = ("x", "tx", "allx", "y", "ty", "ally", "graph", "test.index")
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Batch, split
+from ..task import Batch, split
+from .source import DataSource
 
 CIFAR_ARCHIVE = "cifar10-jpeg.tar.gz"
 

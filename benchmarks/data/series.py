@@ -1,7 +1,7 @@
 """The paper's two time series, or a user's own."""
 
-from benchmarks.data.source import DataSource
-from benchmarks.data.table import read_series
+from .source import DataSource
+from .table import read_series
 
 URL = "https://raw.githubusercontent.com/jbrownlee/Datasets/master/"
 LENGTHS = {"airline-passengers": 144, "shampoo": 36}

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from filelock import FileLock
 
-from benchmarks import BenchmarkError
+from .. import BenchmarkError
 
 
 @dataclass(frozen=True)

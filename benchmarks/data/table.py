@@ -7,8 +7,8 @@ import unicodedata
 from collections import Counter
 from pathlib import Path
 
-from benchmarks import BenchmarkError
-from benchmarks.data.spreadsheet import MISSING, SPACED, Row, counts, decode, rows_of
+from .. import BenchmarkError
+from .spreadsheet import MISSING, SPACED, Row, counts, decode, rows_of
 
 UNIT = re.compile(r"[$€£¥₹%]")
 NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")

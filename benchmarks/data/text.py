@@ -2,7 +2,7 @@
 
 from pydoc_data.topics import topics
 
-from benchmarks.data.source import DataSource
+from .source import DataSource
 
 URL = "https://cogcomp.seas.upenn.edu/Data/QA/QC/"
 FILES = {"train": "train_5500.label", "test": "TREC_10.label"}

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from benchmarks import results
-from benchmarks.report.summary import Summary
-from benchmarks.report.tables import number
+from .. import results
+from .summary import Summary
+from .tables import number
 
 Finding = tuple[bool, str]  # whether the claim holds, and the figures that decide it
 

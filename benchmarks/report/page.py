@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import BenchmarkError
-from benchmarks.config import Experiment
-from benchmarks.report import plots, tables
-from benchmarks.report.questions import QUESTIONS, Findings, read_study, study_tables
-from benchmarks.report.summary import STRONG, Summary
+from .. import BenchmarkError
+from ..config import Experiment
+from . import plots, tables
+from .questions import QUESTIONS, Findings, read_study, study_tables
+from .summary import STRONG, Summary
 
 KEY = """best validation loss: the lowest point of the seeds' mean curve. Lower is better.
 gradients to ...'s: how many it took to reach that rival's best loss. Fewer is better.

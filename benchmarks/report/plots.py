@@ -11,9 +11,9 @@ from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 from PIL import Image
 
-from benchmarks import results
-from benchmarks.methods import STRONG_ADAM, base_name
-from benchmarks.report.summary import STRONG, Line, Summary
+from .. import results
+from ..methods import STRONG_ADAM, base_name
+from .summary import STRONG, Line, Summary
 
 COLOURS = {
     "nltgcr": "tab:red",

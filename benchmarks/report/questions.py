@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks import results
-from benchmarks.methods import base_name
-from benchmarks.report import claims, plots, tables
-from benchmarks.report.summary import STRONG, Summary
+from .. import results
+from ..methods import base_name
+from . import claims, plots, tables
+from .summary import STRONG, Summary
 
 Study = dict[str, results.Result]
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import config, results
-from benchmarks.methods import METHODS, STRONG_ADAM, base_name
-from benchmarks.protocol import TUNING_SEED
-from benchmarks.training import Run
+from .. import config, results
+from ..methods import METHODS, STRONG_ADAM, base_name
+from ..protocol import TUNING_SEED
+from ..training import Run
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
 STRONG = "strong Adam"

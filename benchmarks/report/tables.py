@@ -4,9 +4,9 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from benchmarks import results
-from benchmarks.protocol import TUNING_SEED
-from benchmarks.report.summary import STRONG, Line, Summary
+from .. import results
+from ..protocol import TUNING_SEED
+from .summary import STRONG, Line, Summary
 
 MISS = 2.0  # what a task whose target was never reached counts as in a geometric mean
 COUNTED = ("suite", "extra", "held-out")

@@ -6,13 +6,14 @@ from functools import cache, partial
 
 import torch
 
-from benchmarks import ablations, config
-from benchmarks.data.source import DataSource
-from benchmarks.methods import Method
-from benchmarks.protocol import TUNING_SEED, build_task
-from benchmarks.study import Columns, Row
-from benchmarks.training import Training, stored
 from nltgcr_torch import NLTGCR
+
+from .. import ablations, config
+from ..data.source import DataSource
+from ..methods import Method
+from ..protocol import TUNING_SEED, build_task
+from ..study import Columns, Row
+from ..training import Training, stored
 
 POINTS = 10
 

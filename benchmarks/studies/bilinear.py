@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import torch
 
-from benchmarks.baselines.krylov import System, measure
-from benchmarks.data.source import DataSource
-from benchmarks.studies.linear import gram, unit
-from benchmarks.study import Row
+from ..baselines.krylov import System, measure
+from ..data.source import DataSource
+from ..study import Row
+from .linear import gram, unit
 
 
 def game(A: np.ndarray, b: np.ndarray, c: np.ndarray, sign: int) -> System:

@@ -8,11 +8,12 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from benchmarks.data.source import DataSource
-from benchmarks.memory import numpy_bytes, torch_bytes
-from benchmarks.study import TIMING_SECONDS, Columns, Row, seconds
-from benchmarks.training import stored
 from nltgcr_torch import root
+
+from ..data.source import DataSource
+from ..memory import numpy_bytes, torch_bytes
+from ..study import TIMING_SECONDS, Columns, Row, seconds
+from ..training import stored
 
 TOLERANCE = 1e-8
 SCIPY = "SciPy newton_krylov"

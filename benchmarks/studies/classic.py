@@ -17,12 +17,13 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from benchmarks.data.source import DataSource
-from benchmarks.studies import classic_matrices
-from benchmarks.studies.classic_problems import LEAST_SQUARES, SYSTEMS, Problem
-from benchmarks.study import Columns, Row
-from benchmarks.training import clock, stored
 from nltgcr_torch import Result, fixed_point, minimize, root, tgcr
+
+from ..data.source import DataSource
+from ..study import Columns, Row
+from ..training import clock, stored
+from . import classic_matrices
+from .classic_problems import LEAST_SQUARES, SYSTEMS, Problem
 
 ROOT = 1e-5  # a norm of F that counts as a root
 SLOPE = 1e-6  # the gradient's largest entry, at which both minimisers' counts stop

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse.linalg
 import torch
 
-from benchmarks.baselines.krylov import System, measure
-from benchmarks.data.source import DataSource
-from benchmarks.study import Columns, Row
+from ..baselines.krylov import System, measure
+from ..data.source import DataSource
+from ..study import Columns, Row
 
 
 def gram(normal: np.ndarray) -> np.ndarray:

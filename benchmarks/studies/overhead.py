@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks.counting import Operations, Reads
-from benchmarks.data.source import DataSource
-from benchmarks.memory import torch_bytes
-from benchmarks.methods import method
-from benchmarks.study import Columns, Row
-from benchmarks.task import mlp
-from benchmarks.tasks import cifar10_resnet32
-from benchmarks.training import clock, stored
+from ..counting import Operations, Reads
+from ..data.source import DataSource
+from ..memory import torch_bytes
+from ..methods import method
+from ..study import Columns, Row
+from ..task import mlp
+from ..tasks import cifar10_resnet32
+from ..training import clock, stored
 
 FIRST_STEPS = 14  # enough to probe twice, and to fill the history of L-BFGS(10)
 EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns

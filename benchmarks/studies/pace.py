@@ -7,12 +7,12 @@ from functools import partial
 
 import torch
 
-from benchmarks import config
-from benchmarks.data.source import DataSource
-from benchmarks.methods import method
-from benchmarks.protocol import build_task
-from benchmarks.study import Columns, Row
-from benchmarks.training import Training, clock, stored
+from .. import config
+from ..data.source import DataSource
+from ..methods import method
+from ..protocol import build_task
+from ..study import Columns, Row
+from ..training import Training, clock, stored
 
 FIRST_STEPS = 4  # not timed: they allocate, and find out whether the batch is full
 TURNS = 3

@@ -8,12 +8,12 @@ from functools import partial
 import torch
 from torch import nn
 
-from benchmarks import config
-from benchmarks.data.source import DataSource
-from benchmarks.methods import method
-from benchmarks.protocol import build_task, takes_batches
-from benchmarks.study import Columns, Row
-from benchmarks.training import Training
+from .. import config
+from ..data.source import DataSource
+from ..methods import method
+from ..protocol import build_task, takes_batches
+from ..study import Columns, Row
+from ..training import Training
 
 SEED = 6  # one that neither tuning nor the reported runs use
 DEAD = 0.9  # a run that ends above this share of its first loss has learnt nothing, or lost it

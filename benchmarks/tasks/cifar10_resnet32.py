@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.data.images import cifar10
-from benchmarks.data.source import DataSource
-from benchmarks.task import Batch, Task, split, supervised
+from ..data.images import cifar10
+from ..data.source import DataSource
+from ..task import Batch, Task, split, supervised
 
 PADDING = 4
 

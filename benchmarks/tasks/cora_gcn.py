@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import GCNConv
 
-from benchmarks.data.graphs import cora
-from benchmarks.data.source import DataSource
-from benchmarks.task import Batch, Metrics, Task
+from ..data.graphs import cora
+from ..data.source import DataSource
+from ..task import Batch, Metrics, Task
 
 PENALTY = 5e-4  # their L2 term on the first layer; in the loss, so that every optimizer has it
 

@@ -2,9 +2,9 @@
 
 import torch
 
-from benchmarks.data.images import digits
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, mlp, supervised
+from ..data.images import digits
+from ..data.source import DataSource
+from ..task import Task, mlp, supervised
 
 
 def build(data: DataSource, device: torch.device, batch_size: int = 32) -> Task:

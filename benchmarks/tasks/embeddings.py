@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, split, supervised
+from ..data.source import DataSource
+from ..task import Task, split, supervised
 
 USERS, ITEMS = 1000, 500
 

@@ -7,9 +7,9 @@ import torch
 from torch import nn
 from torchvision.models import resnet18
 
-from benchmarks.data.images import cifar10
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, split, supervised
+from ..data.images import cifar10
+from ..data.source import DataSource
+from ..task import Task, split, supervised
 
 SIDE, FEATURES = 64, 256
 

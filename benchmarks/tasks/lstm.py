@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks import BenchmarkError
-from benchmarks.data.series import series as public_series
-from benchmarks.data.source import DataSource
-from benchmarks.data.table import read_series
-from benchmarks.task import Batch, Task, supervised
+from .. import BenchmarkError
+from ..data.series import series as public_series
+from ..data.source import DataSource
+from ..data.table import read_series
+from ..task import Batch, Task, supervised
 
 HISTORY = 4
 SHORTEST = 16  # leaves each of the three parts at least two forecasts

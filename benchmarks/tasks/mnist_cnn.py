@@ -3,9 +3,9 @@
 import torch
 from torch import nn
 
-from benchmarks.data.images import standard_mnist
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, supervised
+from ..data.images import standard_mnist
+from ..data.source import DataSource
+from ..task import Task, supervised
 
 
 def network() -> nn.Module:

@@ -2,9 +2,9 @@
 
 import torch
 
-from benchmarks.data.images import standard_mnist
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, mlp, supervised
+from ..data.images import standard_mnist
+from ..data.source import DataSource
+from ..task import Task, mlp, supervised
 
 
 def build(data: DataSource, device: torch.device, batch_size: int = 128) -> Task:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Batch, Metrics, Task, mlp
+from ..data.source import DataSource
+from ..task import Batch, Metrics, Task, mlp
 
 
 def build(data: DataSource, device: torch.device, points: int = 64) -> Task:

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.distributions import Categorical
 from torch.nn import functional as F
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Batch, Metrics, Task, mlp
+from ..data.source import DataSource
+from ..task import Batch, Metrics, Task, mlp
 
 CARTS, MOVES, EPOCHS = 16, 32, 4
 DISCOUNT, TRACE, CLIP = 0.98, 0.9, 0.2

@@ -4,8 +4,8 @@ import torch
 from sklearn.datasets import make_friedman1
 from torch.nn import functional as F
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, mlp, split, supervised
+from ..data.source import DataSource
+from ..task import Task, mlp, split, supervised
 
 
 def build(data: DataSource, device: torch.device, batch_size: int = 64) -> Task:

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.data.images import standard_mnist
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, supervised
+from ..data.images import standard_mnist
+from ..data.source import DataSource
+from ..task import Task, supervised
 
 
 class Reader(nn.Module):

@@ -3,8 +3,8 @@
 import torch
 from sklearn.datasets import load_breast_cancer
 
-from benchmarks.data.source import DataSource
-from benchmarks.task import Task, mlp, split, supervised
+from ..data.source import DataSource
+from ..task import Task, mlp, split, supervised
 
 
 def build(data: DataSource, device: torch.device, batch_size: int = 32) -> Task:

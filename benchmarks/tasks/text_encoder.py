@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from benchmarks.data.source import DataSource
-from benchmarks.data.text import CLASSES, trec
-from benchmarks.task import Task, split, supervised
+from ..data.source import DataSource
+from ..data.text import CLASSES, trec
+from ..task import Task, split, supervised
 
 LONGEST = 16  # tokens; TREC's class shows in a question's first words
 
@@ -41,6 +41,7 @@ def build(
     pretrained: str = "sentence-transformers/all-MiniLM-L6-v2",
     layers: int = 2,
     batch_size: int = 16,
+    validation: int = 400,
 ) -> Task:
     from transformers import AutoTokenizer, BertModel, logging
 
@@ -57,6 +58,6 @@ def build(
     rows = encoder.get_input_embeddings().weight.detach()[used]
     encoder.set_input_embeddings(nn.Embedding.from_pretrained(rows, freeze=False, padding_idx=0))
 
-    train, validation, _ = split((tokens[: len(labels)], torch.tensor(labels)), validation=400)
-    parts = train, validation, (tokens[len(labels) : -1], torch.tensor(test_labels))
+    train, held_out, _ = split((tokens[: len(labels)], torch.tensor(labels)), validation)
+    parts = train, held_out, (tokens[len(labels) : -1], torch.tensor(test_labels))
     return supervised("TREC", lambda: Classifier(encoder, lora), parts, device, batch_size)

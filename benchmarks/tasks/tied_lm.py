@@ -6,9 +6,9 @@ from collections import Counter
 import torch
 from torch import Tensor, nn
 
-from benchmarks.data.source import DataSource
-from benchmarks.data.text import help_topics
-from benchmarks.task import Task, split, supervised
+from ..data.source import DataSource
+from ..data.text import help_topics
+from ..task import Task, split, supervised
 
 CONTEXT, VOCABULARY = 16, 1000
 
