@@ -1,6 +1,5 @@
 """`NLTGCR`: the conventions of torch.optim around a step rule."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,15 +8,17 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nltgcr_torch import options
+from nltgcr_torch import checkpoint, options
+from nltgcr_torch.checks import require
 from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE, Evaluation, Memory
-from nltgcr_torch.rules.base import Groups, Rule, Stats, Step
-from nltgcr_torch.rules.default import Default
+from nltgcr_torch.rates import Rates
+from nltgcr_torch.rules import average
+from nltgcr_torch.rules.default import Default, has_gradient, is_full, stats_of
+from nltgcr_torch.rules.entries import PaperRun
 from nltgcr_torch.rules.paper import Paper
-from nltgcr_torch.state import checkpoint
-from nltgcr_torch.state.fields import VERSION, WINDOW, DefaultNumbers, PaperNumbers
-from nltgcr_torch.state.store import State, Store, restore, saved_numbers, snapshot
-from nltgcr_torch.vectors import Layout, is_sharded, local, signature
+from nltgcr_torch.rules.settings import Settings
+from nltgcr_torch.rules.step import Groups, Stats, Step
+from nltgcr_torch.vectors import local
 
 NO_CLOSURE = """{what} evaluates the loss again, so `step` needs a closure:
 
@@ -33,26 +34,30 @@ For an exact jvp, pass LossClosure(model, lambda: criterion(model(x), y)). With 
 optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer). With the transformers
 Trainer, use nltgcr_torch.huggingface.NLTGCRTrainer. NLTGCR(params) needs none of this."""
 SKIPPED = "NLTGCR skipped a step that held a NaN or an infinity. stats.skipped counts them."
-LONGEST_WARM_UP = 500  # steps after which a rate that is set by hand must have grown large
 
 
 class NLTGCR(Optimizer):
     """nlTGCR for training networks, with no learning rate to tune. docs/default.md derives it.
 
     Args:
-        params: parameters or groups of them. `lr`, `momentum` and `weight_decay` may differ
-            between groups.
+        params: parameters or groups of them. `lr`, `momentum`, `weight_decay`, `adam_lr`, `adapt`
+            and `maximize` may differ between groups.
         lr: multiplies the step. Leave it at 1, or give it to a scheduler.
         m: pairs in the window, which is used when gradients are repeatable (full batches).
         momentum: the share of each noisy gradient's step that is spread over later steps.
         weight_decay: decoupled. It equals that of `AdamW(lr=1e-3)`: each step multiplies the
             weights by 1 − lr · 1e-3 · weight_decay.
         max_grad_norm: clip the gradient to this norm.
-        jvp: "finite-difference" takes any closure. "forward" (`torch.func.jvp`) and
-            "double-backward" are exact, and take a `LossClosure`.
+        adam_lr: a rate that suits Adam here. The step size starts there, not where the weights
+            suggest.
+        adapt: False holds the step size where it starts.
+        maximize: climb, instead of descending.
+        jvp: how a full batch's window gets its images. "finite-difference" is free. "forward"
+            (`torch.func.jvp`) and "double-backward" are exact, and take a `LossClosure`.
         preconditioner: "low-rank"; "diagonal", which is cheaper and needs more gradients; or
-            "kronecker", which needs more memory and cannot be sharded.
-        probes: whether `step(closure)` may call the closure again, about once in 100 steps.
+            "kronecker", the first at full rank.
+        probes: False forbids the exact products too.
+        method: "paper" is what `NLTGCR.paper` passes, along with that method's options.
 
     >>> model, x = torch.nn.Linear(3, 1), torch.eye(3)
     >>> optimizer = NLTGCR(model.parameters(), m=1)
@@ -65,6 +70,8 @@ class NLTGCR(Optimizer):
     True
     """
 
+    _settings = Settings()  # the ablation study's subclasses have others
+
     def __init__(
         self,
         params: ParamsT,
@@ -74,13 +81,28 @@ class NLTGCR(Optimizer):
         momentum: float = 0.8,
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
+        adam_lr: float | None = None,
+        adapt: bool = True,
+        maximize: bool = False,
         jvp: str = FINITE_DIFFERENCE,
         preconditioner: str = "low-rank",
         probes: bool = True,
+        method: str = "default",
+        **more: Any,
     ) -> None:
-        shared = {"m": m, "max_grad_norm": max_grad_norm, "jvp": jvp}
-        shared |= {"preconditioner": preconditioner, "probes": probes}
-        self._set_up(params, "default", lr, momentum, weight_decay, **shared)
+        require(method in options.OWN, "method", method, "'default' or 'paper'")
+        own = {"preconditioner": preconditioner, "probes": probes, "adam_lr": adam_lr}
+        own |= {"adapt": adapt}
+        more |= {key: value for key, value in own.items() if value != options.OWN["default"][key]}
+        options.check_keywords(more, method)
+        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay, "m": m}
+        defaults |= {"max_grad_norm": max_grad_norm, "maximize": maximize, "jvp": jvp}
+        defaults |= {key: more.get(key, value) for key, value in options.OWN[method].items()}
+        defaults |= {"method": method, "version": checkpoint.VERSION}
+        options.check_values(defaults, defaults)
+        self._start(method)
+        super().__init__(params, defaults)
+        self._rates.check([group["lr"] for group in self.param_groups])
 
     @classmethod
     def paper(
@@ -97,6 +119,7 @@ class NLTGCR(Optimizer):
         line_search: bool = False,
         restart_every: int | None = None,
         normalize: bool = False,
+        **more: Any,
     ) -> Self:
         """Algorithm 2 as printed: one iteration and two gradients a step.
 
@@ -112,49 +135,48 @@ class NLTGCR(Optimizer):
 
         The other arguments are those of `NLTGCR`.
         """
-        shared = {"m": m, "max_grad_norm": max_grad_norm, "jvp": jvp, "normalize": normalize}
-        guards = {"eta": eta, "line_search": line_search, "restart_every": restart_every}
-        optimizer = cls.__new__(cls)
-        optimizer._set_up(params, "paper", lr, momentum, weight_decay, **shared, **guards)
-        return optimizer
+        more |= {"m": m, "momentum": momentum, "weight_decay": weight_decay, "jvp": jvp}
+        more |= {"max_grad_norm": max_grad_norm, "normalize": normalize, "method": "paper"}
+        more |= {"eta": eta, "line_search": line_search, "restart_every": restart_every}
+        return cls(params, lr, **more)
 
-    def _set_up(
-        self, params: ParamsT, method: str, lr: Any, momentum: float, decay: float, **shared: Any
-    ) -> None:
-        defaults = {"lr": lr, "momentum": momentum, "weight_decay": decay} | shared
-        defaults |= {"method": method, "version": VERSION}
-        options.check_values(defaults, defaults)
-        super().__init__(params, defaults)
-        self._start()
-        self._check_rates([group["lr"] for group in self.param_groups])
-
-    def _start(self) -> None:
+    def _start(self, method: str) -> None:
         """None of this is state: it is a cache, and a note of what has been said."""
-        self._store, self._memory = Store[Rule](), Memory()
-        self._calls, self._peak_lr, self._rate_checked = 0, 0.0, self.defaults["method"] == "paper"
+        self._paper, self._memory = method == "paper", Memory()
+        self._rates = Rates(settled=self._paper)
 
     @property
     def stats(self) -> Stats:
         """The counters and the latest measurements. It reads from the device."""
-        numbers = saved_numbers(self.state)
-        stats = Stats() if numbers is None else Stats.of(self._fields().on_host(numbers))
+        if self._paper:
+            run = vars(PaperRun.read(self.state.values()))
+            stats = Stats(**{key: run[key] for key in vars(Stats()) if key in run})
+        else:
+            stats = stats_of(self.param_groups, self.state)
         if stats.skipped:
             self._memory.warn_once(SKIPPED)
         return stats
 
-    def _fields(self) -> type[DefaultNumbers | PaperNumbers]:
-        return PaperNumbers if self.defaults["method"] == "paper" else DefaultNumbers
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            options.check_values(param_group, self.defaults)
-            options.check_parameters(param_group["params"])
+            options.check_group(param_group, self.defaults)
             options.check_shared(self.param_groups)
         except ValueError:
             self.param_groups.pop()
             raise
 
+    @torch.no_grad()
+    def eval(self) -> None:
+        """Set the weights to their running average, to evaluate or save them. It is optional."""
+        average.show(self.param_groups, self.state)
+
+    @torch.no_grad()
+    def train(self) -> None:
+        """Undo `eval`. The next `step` would do so too, but its gradient would be the average's."""
+        average.hide(self.state)
+
+    @torch.compiler.disable
     @torch.no_grad()
     def step(  # type: ignore[override]
         self,
@@ -166,134 +188,89 @@ class NLTGCR(Optimizer):
 
         Args:
             closure: zeroes the gradients, computes the loss, calls backward and returns the loss.
-                It may be called more than once, and should use the same batch each time.
+                `NLTGCR.paper` calls it twice, and it should use the same batch both times.
             scaler: the GradScaler that the closure scales its loss with. Call `scaler.update()`
                 afterwards, and neither `scaler.step` nor `scaler.unscale_`.
         """
-        evaluation, rule, step = self._begin(closure, scaler)
-        if rule is not None and step is not None:
-            with torch.autocast(rule.layout.device.type, enabled=False):
-                rule.step(step)
-        return self._end(evaluation, step)
-
-    @torch.compiler.disable
-    def _begin(
-        self, closure: Any, scaler: Any
-    ) -> tuple[Evaluation | None, Rule | None, Step | None]:
-        groups, paper = self.param_groups, self.defaults["method"] == "paper"
+        groups = self.param_groups
         options.check_shared(groups)
         # torch.distributed.checkpoint takes a step with lr = 0, only to have the state allocated.
         idle = not any(self.state.values()) and not any(group["lr"] for group in groups)
+        self._check_call(closure, scaler, idle)
+        average.hide(self.state)
+        evaluation = closure
+        if closure is not None and not isinstance(closure, Evaluation):
+            evaluation = self._evaluate(closure, scaler)
+        assert evaluation is None or isinstance(evaluation, Evaluation)
+        finite, first = None, next((p for g in groups for p in g["params"] if has_gradient(p)), None)
+        if first is not None:
+            with torch.autocast(first.device.type, enabled=False):
+                finite, skipped = self._take(evaluation, idle)
+            torch.clear_autocast_cache()  # an autocast around the loop holds the old weights
+            if skipped and (evaluation is None or evaluation.scaler is None):
+                self._memory.warn_once(SKIPPED)
+        if evaluation is not None and evaluation.scaler is not None:
+            self._memory.warned.add(SKIPPED)  # overflows are how a scaler finds its scale
+            _unscale(evaluation.scaler, self, overflow=finite is False)
+        return None if evaluation is None else evaluation.loss
+
+    def _check_call(self, closure: Any, scaler: Any, idle: bool) -> None:
+        jvp = self.param_groups[0]["jvp"]
         if closure is not None and not callable(closure):
             raise TypeError(f"closure={closure!r} is no function. Pass one, or call step().")
         if closure is None and scaler is not None:
             raise TypeError(
                 "scaler= goes with a closure. Without one, call scaler.step(optimizer)."
             )
-        if closure is None and not idle and (paper or groups[0]["jvp"] != FINITE_DIFFERENCE):
-            what = "NLTGCR.paper" if paper else f"jvp={groups[0]['jvp']!r}"
-            raise TypeError(NO_CLOSURE.format(what=what))
-        evaluation = closure
-        if closure is not None and not isinstance(closure, Evaluation):
-            evaluation = self._evaluate(closure, scaler)
-        if all(p.grad is None for p in _trained(groups)) or (rule := self._rule()) is None:
-            return evaluation, None, None
-        step = Step(rule.layout, groups, evaluation)
-        return evaluation, rule, step if any(step.moving) and not idle else None
+        if closure is None and not idle and (self._paper or jvp != FINITE_DIFFERENCE):
+            raise TypeError(NO_CLOSURE.format(what="NLTGCR.paper" if self._paper else f"jvp={jvp!r}"))
 
     def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        first, rule = self.param_groups[0], self._rule() if any(self.state.values()) else None
-        will_probe = first.get("probes", True) and (rule is None or rule.will_probe())
+        first = self.param_groups[0]
+        exact = first["jvp"] != FINITE_DIFFERENCE and first.get("probes") and is_full(self.state)
         params = _trained(self.param_groups)
-        return Evaluation(closure, params, first, self._memory, scaler, will_probe)
+        return Evaluation(closure, params, first, self._memory, scaler, self._paper or exact)
 
-    @torch.compiler.disable
-    def _end(self, evaluation: Evaluation | None, step: Step | None) -> Any:
-        if (rule := self._store.rule) is not None and rule.changed:
-            self._store.publish(rule, self.state)
-        if evaluation is not None and evaluation.scaler is not None:
-            self._memory.warned.add(SKIPPED)  # overflows are how a scaler finds its scale
-            _unscale(evaluation.scaler, self, step is not None and step.overflow)
-        if step is not None:
-            torch.clear_autocast_cache()  # an autocast around the loop holds the old weights
-            self._watch_rates()
-            if step.skipped:
-                self._memory.warn_once(SKIPPED)
-        return None if evaluation is None else evaluation.loss
-
-    def _check_rates(self, rates: list[Any]) -> None:
-        if not self._rate_checked and (message := options.warning_on_rates(rates)):
-            self._rate_checked = True
-            warnings.warn(message, UserWarning, stacklevel=4)
-
-    def _watch_rates(self) -> None:
-        """A scheduler names its base rate. A loop that sets `lr` itself shows it only with time."""
-        groups, self._calls = self.param_groups, self._calls + 1
-        if "initial_lr" in groups[0] or "max_lr" in groups[0]:
-            if self._calls == 1:
-                self._check_rates([g.get("max_lr", g.get("initial_lr", 1.0)) for g in groups])
-        elif self._calls <= LONGEST_WARM_UP:
-            rates = (1.0 if isinstance(g["lr"], Tensor) else g["lr"] for g in groups)
-            self._peak_lr = max(self._peak_lr, *rates)
-            if self._calls == LONGEST_WARM_UP == self.stats.steps:
-                self._check_rates([self._peak_lr])
-
-    def _rule(self) -> Rule | None:
-        """Follow the state, and parameters that were added, frozen, moved or cast."""
-        groups, rule = self.param_groups, self._store.current(self.state)
-        if (
-            rule is None
-            or signature(_trained(groups)) != rule.layout.signature
-            or not rule.fits(groups)
-        ):
-            options.check_values(groups[0], self.defaults)
-            if (rule := self._restored(groups, self.state, strict=False)) is not None:
-                self._store.publish(rule, self.state)
-        return rule
-
-    def _restored(self, groups: Groups, state: State, strict: bool) -> Rule | None:
-        params, numbers = _trained(groups), saved_numbers(state)
-        if not params:
-            return None
-        if numbers is not None and len(numbers) != len(self._fields()().values()):
-            raise ValueError(f"state_dict has {len(numbers)} numbers. Load a whole checkpoint.")
-        rule = self._new_rule(params, groups, numbers)
-        if numbers is not None:
-            rule.resume(restore(rule, state, strict))
-        return rule
-
-    def _new_rule(self, params: list[Tensor], groups: Groups, numbers: Tensor | None) -> Rule:
-        if self.defaults["method"] == "paper":
-            return Paper(Layout(params, stacked=False), groups, numbers)
-        return Default(Layout(params, stacked=True), groups, numbers)
+    def _take(self, evaluation: Evaluation | None, idle: bool) -> tuple[bool | None, int]:
+        """Whether all was finite, if the host knows; and the run's skipped steps."""
+        groups = self.param_groups
+        if not self._paper:
+            rule = Default(groups, self.state, evaluation, self._memory, self._settings)
+            if not idle:
+                self._rates.watch(groups, resumed=rule.run.steps > 0)
+            return rule.step(idle), rule.run.skipped
+        step = Step(self._memory.layout_of(_trained(groups)), groups, evaluation)
+        if not idle and not any(step.moving):
+            return None, 0
+        paper = Paper(step, [self.state[p] for p in step.layout.params])
+        finite = paper.step(step, idle)
+        paper.n.write(filter(None, self.state.values()))
+        return finite, paper.n.skipped
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict()
-        entries = saved["state"]
-        if any(is_sharded(row) for entry in entries.values() for row in entry.get(WINDOW, ())):
-            saved["state"] = {key: snapshot(entry) for key, entry in entries.items()}
+        saved["state"] = {key: checkpoint.portable(entry) for key, entry in saved["state"].items()}
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume exactly. A checkpoint that does not fit raises ValueError and changes nothing."""
-        loaded: list[tuple[State, Rule | None]] = []
+        loaded = {}
 
         def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            groups, state = checkpoint.read(saved, self.param_groups, self.defaults["method"])
+            method = self.defaults["method"]
+            groups, state = checkpoint.read(saved, self.param_groups, method, self._settings)
             for group in groups:
                 options.check_values(group, self.defaults)
             options.check_shared(groups)
-            loaded.append((state, self._restored(groups, state, strict=True) if state else None))
+            loaded.update(state)
             # Without the state, which torch would round to the parameters' dtype.
             upgraded = [checkpoint.upgrade_options(group) for group in saved["param_groups"]]
             return saved | {"state": {}, "param_groups": upgraded}
 
         def adopt(_: Optimizer) -> None:
-            state, rule = loaded[0]
-            self.state, self._store = defaultdict(dict, state), Store()
-            if rule is not None:
-                self._store.publish(rule, self.state)
+            self.state = defaultdict(dict, loaded)
+            self._memory.marks.clear()
 
         with (
             self.register_load_state_dict_pre_hook(read),
@@ -303,20 +280,21 @@ class NLTGCR(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "defaults" in state:  # from pickle or deepcopy, not from load_state_dict
+            first = state["param_groups"][0]
             checkpoint.check_header(state["param_groups"], state["defaults"]["method"])
-            entries = checkpoint.upgrade_state(state["state"], state["param_groups"][0])
-            state = state | {"state": defaultdict(dict, entries)}
-            state["defaults"] = checkpoint.upgrade_options(state["defaults"])
-            for group in state["param_groups"]:
-                group |= checkpoint.upgrade_options(group)
+            if first["version"] < checkpoint.VERSION:
+                entries = checkpoint.upgrade_state(state["state"], first, self._settings)
+                state = state | {"state": defaultdict(dict, entries)}
+                state["defaults"] = checkpoint.upgrade_options(state["defaults"])
+                for group in state["param_groups"]:
+                    group |= checkpoint.upgrade_options(group)
+            self._start(first["method"])
         super().__setstate__(state)
-        if "defaults" in state:
-            self._start()
 
 
 def _trained(groups: Groups) -> list[Tensor]:
-    lazy = torch.nn.parameter.is_lazy
-    return [p for group in groups for p in group["params"] if p.requires_grad and not lazy(p)]
+    params = (p for g in groups for p in g["params"] if not torch.nn.parameter.is_lazy(p))
+    return [p for p in params if p.requires_grad or p.grad is not None]
 
 
 def _unscale(scaler: torch.amp.GradScaler, optimizer: Optimizer, overflow: bool) -> None:

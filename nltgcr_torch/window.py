@@ -55,16 +55,28 @@ class Window:
         """The row that the next pair takes."""
         return self.pushed % self.capacity
 
-    def newest_first(self) -> list[int]:
-        return [(self.slot - i) % self.capacity for i in range(1, len(self) + 1)]
-
     def restart(self) -> None:
         self.pushed = 0
 
-    def forget(self, problems: Tensor) -> None:
-        """Restart those problems of a batch that this mask picks."""
+    def forget(self, problems: Tensor | bool) -> None:
+        """Restart those problems of a batch that this mask picks, or a single one."""
+        if isinstance(problems, Tensor):
+            for rows in (self.p, self.v):
+                self.stored(rows)[:, problems] = 0
+        elif problems:
+            self.restart()
+
+    def of_problems(self, kept: Tensor) -> "Window":
+        """A window for these problems of a batch alone."""
+        p, v = (rows.new_empty(self.capacity, len(kept), rows.shape[2]) for rows in (self.p, self.v))
+        self.stored(p)[:], self.stored(v)[:] = (self.stored(x)[:, kept] for x in (self.p, self.v))
+        return Window(p, v, self.pushed, self.conjugate)
+
+    def drop(self, count: int) -> None:
+        """Forget the oldest pairs of a window that has not wrapped round."""
+        self.pushed -= count
         for rows in (self.p, self.v):
-            self.stored(rows)[:, problems] = 0
+            rows[: self.pushed] = rows[count : count + self.pushed].clone()
 
     def widen(self, m: int) -> None:
         """Make room for m pairs, keeping the stored ones in order of age."""
@@ -125,23 +137,22 @@ class Window:
         direction needs no image, as J is symmetric: pᵢ·Jp = vᵢ·p.
 
         Args:
-            overlaps: vᵢ·pⱼ at [..., i, j].
+            r: it is overwritten.
+            overlaps: vᵢ·pⱼ at [..., i, j]. The pairs must lie in order of age, the oldest first.
             y: `project(r)`.
         """
-        order = torch.tensor(self.newest_first(), device=r.device)
-        upper = overlaps.index_select(-1, order).index_select(-2, order)
 
         def solve(right: Tensor, transposed: bool) -> Tensor:
-            column = right[order].movedim(0, -1).unsqueeze(-1)
-            found = torch.linalg.solve_triangular(
-                upper.mT if transposed else upper, column, upper=not transposed, unitriangular=True
-            )
-            return torch.empty_like(right).index_copy_(0, order, found.squeeze(-1).movedim(-1, 0))
+            column = (right if right.ndim == 1 else right.T).unsqueeze(-1)
+            matrix = overlaps.mT if transposed else overlaps
+            found = torch.linalg.solve_triangular(matrix, column, upper=transposed, unitriangular=True)
+            return found.squeeze(-1) if right.ndim == 1 else found.squeeze(-1).T
 
         y = solve(y, transposed=True)
-        p = precondition(self.image(y, r, -1))
+        p = precondition(combine(self.stored(self.v), y, r, -1, out=r))
         beta = inner(self.stored(self.v), p)
-        return self.direction(solve(y - (self.total(beta) if self.total else beta), False), p)
+        y = solve(y - (self.total(beta) if self.total else beta), False)
+        return combine(self.stored(self.p), y, p, 1, out=p)
 
     def stored(self, rows: Tensor) -> Tensor:
         return rows if self.pushed >= self.capacity else rows[: self.pushed]
@@ -155,12 +166,16 @@ def inner(rows: Tensor, vector: Tensor) -> Tensor:
         return (torch.vdot if vector.is_complex() else dot)(rows[0], vector).unsqueeze(0)
     if len(vector) > CPU_BLOCK and len(rows) and not vector.is_complex():
         return torch.stack([dot(row, vector) for row in rows])
-    return torch.mv(rows, vector.conj()).conj()
+    return torch.mv(rows, vector.conj()).conj() if vector.is_complex() else torch.mv(rows, vector)
 
 
-def combine(rows: Tensor, y: Tensor, onto: Tensor, alpha: float) -> Tensor:
+def combine(
+    rows: Tensor, y: Tensor, onto: Tensor, alpha: float, out: Tensor | None = None
+) -> Tensor:
     if onto.ndim > 1:
-        return torch.add(onto, (rows * y.unsqueeze(-1)).sum(0), alpha=alpha)
+        for row, factor in zip(rows, y.unsqueeze(-1), strict=True):  # with no temporary
+            onto = out = torch.addcmul(onto, row, factor, value=alpha, out=out)
+        return onto
     if rows.shape[0] == 1:
-        return torch.addcmul(onto, rows[0], y, value=alpha)
-    return torch.addmv(onto, rows.T, y, alpha=alpha) if len(rows) else onto
+        return torch.addcmul(onto, rows[0], y, value=alpha, out=out)
+    return torch.addmv(onto, rows.T, y, alpha=alpha, out=out) if len(rows) else onto

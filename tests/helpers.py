@@ -6,9 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.state.fields import COUNTERS, DefaultNumbers
 
-FAILURES = list(vars(DefaultNumbers())).index("failures") - len(COUNTERS)
 MAKERS = {"default": NLTGCR, "paper": partial(NLTGCR.paper, lr=0.5)}
 
 
@@ -78,9 +76,10 @@ def snapshot(model, optimizer):
     """All that a failed step must leave alone; it may count its gradients and its failures."""
     state = copy.deepcopy(optimizer.state_dict()["state"])
     for entry in state.values():
-        del entry["gradients"], entry["skipped"]
-        if optimizer.defaults["method"] == "default":
-            entry["numbers"][FAILURES] = 0
+        for key in ("gradients", "skipped", "failures"):
+            entry.pop(key, None)
+        if "calls" in entry:  # the host's count, which a review sets right
+            entry["steps"] -= entry.pop("calls") - int(entry["age"])
     return [p.detach().clone() for p in model.parameters()], state
 
 

@@ -44,7 +44,12 @@ class Counted:
 
 def outcome(ours: int, theirs: int, solved: bool, they_solved: bool, result: Result) -> Columns:
     counts = {"ours": ours, "SciPy": theirs, "solved": solved, "SciPy solved": they_solved}
-    return counts | {"false success": result.converged and not solved}
+    return counts | {"false success": result.converged and not solved} | {"method": result.method}
+
+
+def alone(evaluations: int, solved: bool) -> Columns:
+    """What the paper's method does with no other beside it."""
+    return {"nltgcr": evaluations, "nltgcr solved": solved}
 
 
 def system(problem: Problem, factor: int) -> Columns:
@@ -52,7 +57,9 @@ def system(problem: Problem, factor: int) -> Columns:
     ours, theirs = Counted(F), Counted(F)
     result, x = root(ours, x0), torch.tensor(scipy.optimize.root(theirs, x0.numpy()).x)
     solved = (bool(F(found).norm() < ROOT) for found in (result.x, x))
-    return outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+    found = outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+    paper = root(F, x0, method="nltgcr")
+    return found | alone(paper.evaluations, bool(F(paper.x).norm() < ROOT))
 
 
 def minimum(problem: Problem) -> Columns:
@@ -86,7 +93,9 @@ def minimum(problem: Problem) -> Columns:
     theirs, they_solved = count()
     bends = torch.linalg.eigvalsh(torch.autograd.functional.hessian(plain, result.x))
     saddle = bool(bends[0] < -1e-6 * bends[-1])
-    return outcome(ours, theirs, solved, they_solved, result) | {"ends on a saddle": saddle}
+    minimize(f, x0, rtol=0, atol=SLOPE, max_iter=MOST_CALLS, method="nltgcr")
+    found = outcome(ours, theirs, solved, they_solved, result)
+    return found | alone(*count()) | {"ends on a saddle": saddle}
 
 
 def linear(build: Callable[[], Tensor], jacobi: bool) -> Columns:
@@ -104,7 +113,8 @@ def linear(build: Callable[[], Tensor], jacobi: bool) -> Columns:
     solved = (
         bool((b - A @ found).norm() < 2e-8 * b.norm()) for found in (result.x, torch.tensor(x))
     )
-    return outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+    found = outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+    return found | alone(found["ours"], found["solved"])  # for a function, that is the default
 
 
 def equilibrium(activation: str, width: int, radius: float) -> Columns:
@@ -128,7 +138,9 @@ def equilibrium(activation: str, width: int, radius: float) -> Columns:
             method(theirs, start.numpy(), line_search=None, **stop)
             counts.append(theirs.calls)
     solved = bool((H(result.x) - result.x).norm() <= 1.01 * target)
-    return outcome(ours.calls, min(counts, default=500), solved, bool(counts), result)
+    found = outcome(ours.calls, min(counts, default=500), solved, bool(counts), result)
+    paper = fixed_point(H, start, method="nltgcr")
+    return found | alone(paper.evaluations, bool((H(paper.x) - paper.x).norm() <= 1.01 * target))
 
 
 def batch(kind: str, problems: int, size: int) -> Columns:

@@ -12,14 +12,14 @@ from torch import Tensor
 from nltgcr_torch.probes import exact, trainers
 from nltgcr_torch.probes.reach import Reach, reach
 from nltgcr_torch.probes.replay import Replay
-from nltgcr_torch.vectors import Layout, dot, is_sharded, local
+from nltgcr_torch.vectors import Layout, dot, is_sharded, local, reduce, signature
 
 FINITE_DIFFERENCE = "finite-difference"
 REPEATS = 0.01  # the relative change of a gradient at one point that is still rounding, not noise
 
 NOT_REPEATED = (
     "NLTGCR called its closure twice at the same weights, and got another {what}. Likely the "
-    "closure {cause}. {result}"
+    "closure {cause}. Its probes mean nothing."
 )
 CAUSES = {
     "gradient": "draws its own batch, uses a generator of its own, or carries a hidden state",
@@ -28,11 +28,19 @@ CAUSES = {
 
 
 class Memory:
-    """What lasts from one step's closure to the next, and is no part of a checkpoint."""
+    """What lasts from one step to the next, and is no part of a checkpoint."""
 
     def __init__(self) -> None:
         self.ddp: Callable[[], Any] | None = None  # a weak reference, once it has been looked for
         self.warned: set[str] = set()
+        self.layout: Layout | None = None
+        # Checksums of the weights as a step left them, which show if someone else moves them.
+        self.marks: dict[Any, Tensor] = {}
+
+    def layout_of(self, params: Sequence[Tensor]) -> Layout:
+        if self.layout is None or self.layout.signature != signature(params):
+            self.layout = Layout(params)
+        return self.layout
 
     def warn_once(self, message: str) -> None:
         if message not in self.warned:
@@ -43,12 +51,11 @@ class Memory:
 class Evaluation:
     """Calls the closure once on construction.
 
-    The default probes only where that is safe. The paper's method `must`, so there an obstacle is
-    an error, or a warning.
-
     Attributes:
         loss: what the closure returned.
         calls: evaluations of the closure and exact products, so far.
+        in_step: whether all ranks that share these weights can be consulted.
+        replay: what puts things back after another call; None unless it `will_probe`.
     """
 
     def __init__(
@@ -63,7 +70,7 @@ class Evaluation:
         self.closure, self.jvp, self.memory, self.scaler = closure, options["jvp"], memory, scaler
         self.must, self.callers = options["method"] == "paper", trainers.Callers()
         self.callers.check_accumulation()
-        self.device = params[0].device.type if params else "cpu"
+        self.params, self.device = params, params[0].device.type if params else "cpu"
         self.autocast = torch.is_autocast_enabled(self.device)
         search = will_probe or memory.ddp is None and trainers.is_distributed()
         found = reach(closure) if search else Reach()
@@ -71,36 +78,34 @@ class Evaluation:
             ddp = trainers.replicator(found.modules, params)
             memory.ddp = (lambda: None) if ddp is None else weakref.ref(ddp)
         self.ddp = memory.ddp() if memory.ddp else None
-        self.in_step = self._check_ranks(params, found, options)
+        self.in_step = self._check_ranks(params, found)
         if self.jvp != FINITE_DIFFERENCE:
             self._check_exact(params)
-        # Lightning's closure logs, runs callbacks and collects outputs.
-        allowed = self.must or self.in_step and self.callers.lightning is None
-        self.doubt = "FSDP2 holds gradients" if trainers.holds_gradients(found.modules) else None
-        self.replay = Replay(params, found) if will_probe and allowed else None
+        self.replay = Replay(params, found) if will_probe and (self.must or self.in_step) else None
         self.calls, self.losses = 0, list[Any]()
         self.loss = self._call()
         if self.replay is not None:
-            self.doubt = self.replay.settle() or self.doubt
+            doubt = self.replay.settle()
             if isinstance(self.loss, Tensor):  # a captured graph would overwrite it
                 with torch.enable_grad():
                     self.loss = self.losses[0] = self.loss.clone()
-        if self.doubt and self.must:
-            memory.warn_once(f"NLTGCR.paper calls its closure twice a step, but {self.doubt}.")
+            if doubt and self.must:
+                memory.warn_once(f"NLTGCR.paper calls its closure twice a step, but {doubt}.")
+            elif doubt:  # the default can do without
+                self.replay = None
 
     def __call__(self) -> Any:
         """As the argument of `step`, it stands for a first call that has been made already."""
         return self.loss
 
-    def _check_ranks(self, params: Sequence[Tensor], found: Reach, options: dict[str, Any]) -> bool:
-        """Whether all ranks that share these weights can be consulted."""
+    def _check_ranks(self, params: Sequence[Tensor], found: Reach) -> bool:
         if not trainers.is_distributed():
             return True
         if splitter := self.callers.splitter(params):
-            if options.get("probes", True):
+            if self.must:
                 raise RuntimeError(
-                    f"Under {splitter} each rank holds a part of the weights, so a closure cannot "
-                    f"be probed. With the default method: {trainers.PLAIN_STEP}"
+                    f"Under {splitter} each rank holds a part of the weights, so NLTGCR.paper "
+                    "cannot probe a closure. Use DDP or fully_shard, or the default method."
                 )
             return False
         if self.must and trainers.is_joining(self.ddp):
@@ -133,31 +138,21 @@ class Evaluation:
     def unscale(self, flat: Tensor) -> Tensor:
         return flat.div_(self.scaler.scale(flat.new_ones(()))) if self.scaler else flat
 
-    def agreed(self, layout: Layout, values: Tensor) -> Tensor:
+    def agreed(self, values: Tensor) -> Tensor:
         """The mean over the replicas."""
-        for group in trainers.replica_groups(self.ddp, layout) if self.in_step else ():
-            values = layout.reduce(values, group) / group.size()
+        for group in trainers.replica_groups(self.ddp, self.params) if self.in_step else ():
+            values = reduce(values, [group]) / group.size()
         return values
 
-    def nan_flag(self, layout: Layout) -> Tensor:
+    def nan_flag(self, like: Tensor) -> Tensor:
         """Zero, or NaN if a loss was not finite."""
-        losses = [_number(layout, loss) for loss in self.losses if self.in_step or self.must]
-        zero = torch.zeros((), dtype=layout.dtype, device=layout.device)
-        return sum((loss * 0 for loss in losses if loss is not None), zero)
+        losses = [_number(like, loss) for loss in self.losses if self.in_step or self.must]
+        return sum((loss * 0 for loss in losses if loss is not None), like.new_zeros(()))
 
     def loss_share(self, layout: Layout) -> Tensor | None:
         """This rank's term in the mean loss; None if there is no loss that all ranks can know."""
         loss = _number(layout, self.loss) if self.in_step else None
         return None if loss is None else loss * (self.callers.micro_batches() / layout.shards)
-
-    def mean_loss(self, layout: Layout) -> Tensor | None:
-        share = self.loss_share(layout)
-        return None if share is None else self.agreed(layout, layout.total(share))
-
-    def may_probe(self, layout: Layout, read: Callable[..., list[float]]) -> bool:
-        """Whether the probe that is due is safe on every rank."""
-        doubts = torch.full((), bool(self.doubt), dtype=layout.dtype, device=layout.device)
-        return not read(doubts)[0]
 
     def repeats(self, layout: Layout, read: Callable[..., list[float]]) -> float:
         """Call it again at the same weights: 1 if the gradient is the same, or else −1."""
@@ -168,8 +163,7 @@ class Evaluation:
         what = "gradient" if missed > REPEATS**2 * gg else None
         what = what or ("loss" if loss and loss[0] > REPEATS * loss[1] else None)
         if what:
-            result = "Its probes mean nothing." if self.must else "It goes on without probes."
-            self.memory.warn_once(NOT_REPEATED.format(what=what, cause=CAUSES[what], result=result))
+            self.memory.warn_once(NOT_REPEATED.format(what=what, cause=CAUSES[what]))
         return -1.0 if what else 1.0
 
     def probe(self, layout: Layout, p: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,7 +173,7 @@ class Evaluation:
             return p, self.unscale(u if count == 1 else u.mul_(count))
         self.calls += 1
         tangents = [
-            (torch.view_as_complex(view.clone()) if param.is_complex() else view).to(param.dtype)
+            (torch.view_as_complex(view.clone()) if param.is_complex() else view).to(param)
             for view, param in zip(layout.views(p), layout.params, strict=True)
         ]
         with self._rewound(), self._users_autocast():
@@ -201,7 +195,7 @@ class Evaluation:
                 self._call_at(layout, d)
             loss = _number(layout, self.losses.pop())
         assert loss is not None
-        return self.agreed(layout, layout.total(loss / layout.shards)).item()
+        return self.agreed(layout.total(loss / layout.shards)).item()
 
     @contextmanager
     def _rewound(self) -> Iterator[None]:
@@ -234,7 +228,7 @@ class Evaluation:
         return layout.dtype == torch.float32 and (reduced or half)
 
 
-def _number(layout: Layout, loss: Any) -> Tensor | None:
+def _number(layout: Layout | Tensor, loss: Any) -> Tensor | None:
     if isinstance(loss, Tensor):
         return local(loss.detach()).to(layout.device, layout.dtype).sum()
     if isinstance(loss, float):

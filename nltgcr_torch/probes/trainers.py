@@ -9,9 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from nltgcr_torch.vectors import Layout
-
-PLAIN_STEP = "Call backward and then step() without a closure, or pass probes=False."
+from nltgcr_torch.vectors import is_flat_shard, is_sharded, sharding
 
 
 class Callers:
@@ -47,9 +45,7 @@ class Callers:
         """The wrapper, if any, that gives each rank a part of the model as plain tensors."""
         if self.zero:
             return "ZeroRedundancyOptimizer"
-        flags = ("_fsdp_flattened", "_is_flat_param")
-        flat = any(getattr(p, flag, False) for p in params for flag in flags)
-        return "FullyShardedDataParallel (FSDP1)" if flat else None
+        return "FullyShardedDataParallel (FSDP1)" if any(map(is_flat_shard, params)) else None
 
     @contextmanager
     def muted(self) -> Iterator[None]:
@@ -73,11 +69,10 @@ def replicator(modules: Sequence[nn.Module], params: Sequence[Tensor]) -> Any:
     return next((m for m in wrappers if ours & {*map(id, m.parameters())}), None)
 
 
-def replica_groups(ddp: Any, layout: Layout) -> list[Any]:
+def replica_groups(ddp: Any, params: Sequence[Any]) -> list[Any]:
     """The process groups whose ranks hold the same weights, and must take the same branches."""
-    if layout.mesh is not None:
-        dims = range(layout.mesh.ndim)
-        return [layout.mesh.get_group(dim) for dim in dims if dim not in layout.shard_dims]
+    if (param := next(filter(is_sharded, params), None)) is not None:
+        return [g for g in param.device_mesh.get_all_groups() if g not in sharding(param)]
     return [] if ddp is None else [ddp.process_group]
 
 

@@ -1,141 +1,95 @@
-"""The step on minibatches: d = −γMg, a share of it at once and the rest over later steps.
+"""The step on minibatches, with the symbols of docs/default.md: read, whiten, size, average, apply.
 
-The *lead* holds what is still to be paid out. Paying it at the rate (A + 1)/(A + t) makes the
-weights a running average of the plain iterates, which takes the place of a decaying rate.
-
-Nothing here reads from the device or branches on a value, so it can be compiled or captured. A
-step that holds a NaN runs like any other, with a zero gradient and every weight of a mean at zero.
+It changes only the tensors that it is given, and neither reads from the device nor branches on a
+value. A step that holds a NaN runs like any other, with a zero gradient and every share at zero.
 """
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.rules import gain
-from nltgcr_torch.rules.base import Step
-from nltgcr_torch.rules.gain import SPIKE
-from nltgcr_torch.rules.preconditioners.diagonal import Diagonal, Scaling
-from nltgcr_torch.state.fields import FINGERPRINT_SIZE, DefaultNumbers, Number
-from nltgcr_torch.vectors import dot
-
-MEMORY = 0.99  # of the path and, at most, of the mean squares: M must follow a burst soon
-FLOOR = 1e-6  # added to each RMS, relative to all: keeps 1/RMS bounded
-AVERAGING = 6  # A: the average spans about the last 1/(A + 1) of the run; a longer one lags
-WARM_UP = 10  # steps; the first mean squares and directions are too rough for a whole step
-REVIEW = 20  # steps between the host's looks at the run, each of which waits for the device
-ALIKE = 0.5  # |cosine| of successive gradients, above which they may be a full batch's
-MISS = 0.1  # the gradient's change over a pause, against that over a step, that is not yet noise
+from nltgcr_torch.rules.batches import Batch, Scalars, total
+from nltgcr_torch.rules.settings import Settings
+from nltgcr_torch.rules.whiten import turn, whiten
 
 
-class Minibatch:
-    def __init__(self, preconditioner: Diagonal, numbers: Tensor) -> None:
-        self.layout, self.preconditioner, self.numbers = (
-            preconditioner.layout,
-            preconditioner,
-            numbers,
-        )
-        self.lead, self.path = self.layout.zeros(), self.layout.zeros()
-        self.fingerprint = self.lead.new_zeros(FINGERPRINT_SIZE)
-        counts = DefaultNumbers(gradients=1.0, skipped=1.0, failures=1.0, residual_check=0.0)
-        self.skip = counts.allocate(numbers.device)  # what a skipped step adds to the numbers
+class Reading(NamedTuple):
+    """What is known of the whole gradient before the step."""
 
-    def direction(
-        self, g: Tensor, loss: Tensor | None, lr: Tensor, limit: float | None
-    ) -> tuple[Tensor, Tensor]:
-        """u = Mg, and the numbers that `move` needs. It overwrites g."""
-        n = DefaultNumbers.on_device(self.numbers)
-        gg, along, marks = self.layout.totals(
-            [dot(g, g), dot(g, self.path), self.layout.fold(g, FINGERPRINT_SIZE)]
-        )
-        finite = gg.isfinite() if loss is None else (gg + loss).isfinite()
-        gg, along = torch.where(finite, gg, 0).to(n.age), along.to(n.age)
-        clip = finite if limit is None else (limit / gg.sqrt()).clamp_max(1) * finite
-        g.nan_to_num_(0.0, 0.0, 0.0).mul_(clip.to(g))
-        gg, along = (gg, along) if limit is None else (gg * clip**2, along * clip)
+    finite: Tensor
+    broken: Tensor  # the opposite
+    floor: Tensor  # under the second moment of an entry that is scaled alone
+    factor: Tensor | None = None  # clips the gradient, and undoes a GradScaler's scale
+    lr: float | Tensor = 1.0  # the largest of any group, up to 1
 
-        n.age = n.age + 1
-        share = newest_share(n.age) * finite
-        n.energy = torch.lerp(n.energy, gg, share)
-        u, gu = self.preconditioner.apply(g, Scaling(self.floor(n.energy), share.to(g), keep=True))
-        # The step on a spike is cut, or it can kill ReLU units.
-        cut = (SPIKE * (n.energy / gg).sqrt()).nan_to_num(1.0).clamp_max(1)
-        length, n.step_size = -n.gain * (n.age / WARM_UP).clamp_max(1) * cut, lr * n.gain
-        # Once the data is fitted, most gradients are next to nothing. They must not raise γ.
-        along = along * (SPIKE**2 * gg / n.energy).nan_to_num(1.0).clamp_max(1)
-        gain.steer(n, gu.to(n.age), along, (1 - MEMORY**n.age) / (1 - MEMORY), lr)
-        if loss is not None:
-            gain.bound(n, loss.to(n.age))
-        torch.addcmul(u, self.path, 1 - (1 - MEMORY) * finite.to(u), out=self.path)
-
-        self.look_for_repeats(n, marks, finite, loss)
-        n.steps = n.steps + 1
-        n.failures = n.retries = torch.zeros_like(n.age)
-        self.commit(n, finite)
-        active = finite * (1 - n.paused)
-        paid = active * (AVERAGING + 1) / (AVERAGING + n.span)
-        return u, torch.stack([length, paid, active]).nan_to_num(0.0).to(u)
-
-    def move(self, step: Step, u: Tensor, numbers: Tensor) -> None:
-        length, paid, active = numbers.unbind()
-        self.lead.addcmul_(u, length)
-        step.decay(active)
-        momenta = {group["momentum"] for group in step.groups}
-        for momentum in momenta:
-            d = torch.mul(u, (1 - momentum) * length * active, out=u if len(momenta) == 1 else None)
-            step.move(d.addcmul_(self.lead, paid, value=momentum), momentum)
-        self.lead.mul_(1 - paid)
-
-    def stood(self) -> Tensor:
-        """Whether the last step was taken, not skipped; on the device."""
-        return DefaultNumbers(*self.numbers.unbind()).failures == 0
-
-    def give_way(self, push: Tensor, size: float) -> None:
-        """Forget the way that led to a bound, or its constant slope would raise γ without end."""
-        blocked = push.mul_(self.path.sign()) > size / WARM_UP
-        self.path.masked_fill_(blocked, 0)
-        self.lead.masked_fill_(blocked, 0)
-        counts = [s.of(blocked).sum((1, 2)).to(push) for s in self.layout.stacks if s.rows]
-        self.preconditioner.constrain(self.layout.totals(counts))
-
-    def way_back(self, n: DefaultNumbers) -> Tensor:
-        """About one recent step, reversed. Half of what was still to come is dropped."""
-        back = self.path * (n.gain * min(1, n.age / WARM_UP) * (1 - MEMORY))
-        back.sub_(self.lead, alpha=(AVERAGING + 1) / (AVERAGING + max(1, n.span)))
-        self.lead.div_(2)
-        return back
-
-    def floor(self, energy: Tensor, relative: float = FLOOR) -> Tensor:
-        tiny = torch.finfo(self.layout.dtype).tiny ** 0.5
-        return (relative * (energy / max(1, self.layout.count)).sqrt() + tiny).to(self.layout.dtype)
-
-    def look_for_repeats(
-        self, n: DefaultNumbers, marks: Tensor, finite: Tensor, loss: Tensor | None
-    ) -> None:
-        """If gradients look alike, rest for a step: a full batch then gives the same one again.
-
-        The pause comes just before a review, and its step waits in the lead.
-        """
-        last = self.fingerprint
-        now, before, both = marks.dot(marks), last.dot(last), marks.dot(last)
-        change = (marks - last).norm().to(n.age)
-        n.residual_check = torch.where(
-            n.paused > 0, (change / n.change).nan_to_num(0.0, 1.0), n.residual_check
-        )
-        n.full_batch, n.change = n.paused * (change <= MISS * n.change), change
-        due = (n.age == 2) | (n.age % (2 * REVIEW) == REVIEW - 1)
-        alike = both.abs() > ALIKE * now.sqrt() * before.sqrt()
-        n.paused = (due & alike & (n.steps >= n.next_pause) & (n.pushes == 0)).to(n.age)
-        last.copy_(torch.where(finite, marks, last))
-
-    def commit(self, n: DefaultNumbers, finite: Tensor) -> None:
-        n.gradients = n.gradients + 1
-        self.numbers.copy_(torch.where(finite, torch.stack(n.values()), self.numbers + self.skip))
+    def cleaned(self, G: Tensor) -> Tensor:
+        G = G if self.factor is None else G.mul_(self.factor.to(G.device))
+        return G.masked_fill_(self.broken.to(G.device), 0)
 
 
-def newest_share(age: Number) -> Number:
-    """In the means that make M. Like the weights' average, they forget the run's start.
+def step(batches: Sequence[Batch], read: Reading, paused: bool, s: Settings) -> None:
+    """One step of the parameters in these batches. If `paused`, all of it stays pending."""
+    n = Scalars(batches)
+    taken = read.finite.to(n.age)
+    age, span = n.age + taken, n.span + taken
+    share = newest_share(age, s).clamp_min_(s.least_share).mul_(taken)
+    r = newest_share(span, s).mul_(0 if paused else taken)
+    ramp = (age / s.warm).clamp_max(1) if s.warm > 1 else None
 
-    The first gradients are often a hundred times the later ones, and the first bases smear them
-    over every coefficient. In an even mean they would hold the steps down for hundreds more.
-    """
-    share = (AVERAGING + 1) / (AVERAGING + age)
-    return share.clamp_min(1 - MEMORY) if isinstance(share, Tensor) else max(share, 1 - MEMORY)
+    products = []
+    for batch, (share_, r_, factor) in zip(batches, n.spread(share, r, n.step_factor if ramp is None else ramp * n.step_factor), strict=True):
+        G = read.cleaned(batch.gather(batch.gradients()))
+        sample, touched = batch.sample(G), G.bool()
+        g = sample * batch.form.stride
+        precondition(G, batch, share_, read, s, s.symmetric)
+        u = G.mul_(touched)  # masked weights, unused rows and idle experts stay where they are
+        del touched
+
+        if batch.adapts:
+            path = batch.load("path")
+            both = torch.stack([path, sample]).mul_(g).sum(list(range(1, g.ndim + 1)))
+            products.append((() if batch.form.ranks else batch.sharding, both))
+            batch.store("path", path.addcmul_(path, batch.here(taken), value=s.memory - 1).add_(sample))
+
+        gamma = batch.initial if batch.group["maximize"] else -batch.initial
+        d, beta = batch.own(u), batch.group["momentum"]
+        d = d.mul_(factor) if batch.adapts else d
+        pending = batch.load("pending").add_(d, alpha=gamma)
+        if not paused:
+            batch.move(d.mul_((1 - beta) * gamma).addcmul_(pending, r_, value=beta), pending, taken)
+        batch.store("pending", pending.addcmul_(pending, r_, value=-1))
+        del G, u, d, sample, pending
+
+    along, gu = total(products, n.age.new_empty(2)).unbind()
+    slope = n.slope.lerp(gu, age.reciprocal().clamp_(1 - s.memory, 1).mul_(taken))
+    h = (along / slope).nan_to_num_(0.0)
+    change = torch.add(h, n.step_factor.log(), alpha=-s.pull).clamp_(-1, s.up)
+    factor = change.mul_(taken * (s.speed * read.lr**0.5)).exp_().mul_(n.step_factor)
+    span = torch.where(h.abs() > s.trend, s.memory * span, span)
+    n.store(age, span, factor.clamp_max_(s.ceiling), slope, taken=taken)
+
+
+def newest_share(count: Any, s: Settings) -> Any:
+    """In a running mean that forgets a run's start, whose gradients and weights are unlike later."""
+    return (s.averaging + 1) / (count + s.averaging)
+
+
+def precondition(
+    G: Tensor, batch: Batch, share: Tensor | None, read: Reading, s: Settings, symmetric: bool
+) -> None:
+    """G ← MG. With a `share`, G first joins the running means that make M."""
+    if not batch.form.ranks:
+        moment = batch.load("second_moment")
+        if share is not None:
+            batch.store("second_moment", moment.lerp_(G.square(), share))
+        G.mul_(torch.add(moment, batch.here(read.floor)).rsqrt_())
+        return
+    for name, matrix in (("input", G.mT), ("output", G)):
+        side = batch.side(name, learning=share is not None)
+        whiten(matrix, side, share, s.floor, symmetric)
+        if share is not None:
+            if batch.turns:
+                turn(side, batch.here(read.finite))
+            batch.store_side(name, side)

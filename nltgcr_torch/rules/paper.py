@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.probes.evaluation import Evaluation
-from nltgcr_torch.rules.base import Groups, NotFinite, Step, clipping, restart
+from nltgcr_torch.rules.entries import Entry, PaperRun
 from nltgcr_torch.rules.normalization import normalize
-from nltgcr_torch.state.fields import PAIRS, VELOCITY, PaperNumbers
-from nltgcr_torch.state.store import Entry
-from nltgcr_torch.vectors import Layout, dot, like_parameter
+from nltgcr_torch.rules.step import NotFinite, Step, clipping
+from nltgcr_torch.vectors import Layout, dot, whole_shape
 from nltgcr_torch.window import Window
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
@@ -36,55 +35,50 @@ class Pair:
 
 
 class Paper:
-    def __init__(self, layout: Layout, groups: Groups, numbers: Tensor | None) -> None:
-        self.layout, m = layout, groups[0]["m"]
-        self.n = PaperNumbers() if numbers is None else PaperNumbers.on_host(numbers)
-        self.numbers, self.changed = self.n.allocate(layout.device), False
-        self.window = Window(
-            layout.zeros(m), layout.zeros(m), int(self.n.pushed), total=layout.total
-        )
-        self.velocity = layout.zeros() if _has_momentum(groups) else None
+    """One step. The window is moved out of the parameters' entries, and back in at its end."""
 
-    def fields(self) -> list[Entry]:
-        rings = zip(PAIRS, (self.window.p, self.window.v), strict=True)
-        flats = {key.format(i): row for key, ring in rings for i, row in enumerate(ring)}
-        flats |= {} if self.velocity is None else {VELOCITY: self.velocity}
-        views = {key: self.layout.views(flat) for key, flat in flats.items()}
-        return [
-            {key: like_parameter(views[key][i], param) for key in views}
-            for i, param in enumerate(self.layout.params)
-        ]
+    def __init__(self, step: Step, entries: list[Entry]) -> None:
+        self.layout, self.entries, self.n = step.layout, entries, PaperRun.read(entries)
+        self.keys = [[f"{side}{i}" for i in range(step.options["m"])] for side in "pv"]
+        heavy = any(group["momentum"] for group in step.groups) or "velocity" in entries[0]
+        self.keys.append(["velocity"] * heavy)
+        fits = True
+        for entry, param in zip(entries, self.layout.params, strict=True):
+            for key in [k for k, v in entry.items() if isinstance(v, Tensor)]:
+                if entry[key].shape != whole_shape(param) or not any(key in k for k in self.keys):
+                    fits = False
+                    del entry[key]
+            fits = fits and all(key in entry for key in self.keys[0])
+        p, v, velocity = (self.layout.take(entries, keys) for keys in self.keys)
+        self.window = Window(p, v, self.n.pushed, total=self.layout.total)
+        self.velocity = velocity[0] if heavy else None
+        if not fits:  # parameters have joined or changed, or m has
+            self.restart()
 
-    def fits(self, groups: Groups) -> bool:
-        enough = self.velocity is not None or not _has_momentum(groups)
-        return enough and self.window.capacity == groups[0]["m"]
+    def restart(self) -> None:
+        self.n.restarts += bool(len(self.window))
+        self.window.restart()
 
-    def resume(self, whole: bool) -> None:
-        if not whole:
-            restart(self.window, self.n)
-            self.write()
-
-    def will_probe(self) -> bool:
-        return True
-
-    def write(self) -> None:
-        self.n.pushed = self.window.pushed
-        self.n.store(self.numbers)
-
-    @torch.compiler.disable
-    def step(self, step: Step) -> None:
-        assert step.closure is not None
+    def step(self, step: Step, idle: bool) -> bool:
+        """Say whether all was finite. An `idle` step only gives the entries their keys."""
+        n, finite = self.n, True
         try:
-            self.iterate(step, step.closure)
-            self.n.steps += 1
+            if not idle:
+                assert step.closure is not None
+                self.iterate(step, step.closure)
+                n.steps += 1
         except NotFinite:
-            self.n.skipped, step.overflow = self.n.skipped + 1, True
-        self.n.gradients, step.skipped = self.n.gradients + step.calls, self.n.skipped
-        self.write()
+            n.skipped, finite = n.skipped + 1, False
+        finally:
+            velocity = [] if self.velocity is None else [self.velocity]
+            for keys, rows in zip(self.keys, (self.window.p, self.window.v, velocity), strict=True):
+                self.layout.give(self.entries, keys, rows)
+        n.gradients, n.pushed = n.gradients + (0 if idle else step.calls), self.window.pushed
+        return finite
 
     def iterate(self, step: Step, closure: Evaluation) -> None:
         options, n, g = step.options, self.n, step.gradient()
-        wide = n.wide or not int(n.steps) & (int(n.steps) - 1) and closure.rounds(self.layout)
+        wide = n.wide or not n.steps & (n.steps - 1) and closure.rounds(self.layout)
         r, p, v = (
             self.normalized_pair(step, g) if options["normalize"] else self.pair(step, g, wide)
         )
@@ -124,18 +118,17 @@ class Paper:
         length = self.search(step, g, step.hold(d)) if options["line_search"] else 1.0
 
         if afresh or fall_back or not length:
-            restart(self.window, n)
+            self.restart()
         if length and not fall_back:
             self.window.push(new.p, new.v, new.vv**0.5)
         d = d if length == 1 else d.mul_(length)
         if self.velocity is not None:
             self.velocity.copy_(d)
         lost = bool(rr) and not raw.vv
-        n.wide, n.lost_probes, n.repeats = wide or lost, n.lost_probes + lost, repeats
+        n.wide, n.lost_probes, n.repeats = bool(wide or lost), n.lost_probes + lost, repeats
         n.last_rr, n.last_error = rr, new.error
         n.curvature = pv / raw.pp if raw.vv and raw.pp else n.curvature
         n.residual_check, n.step_size = check, float(options["lr"]) * size * length
-        step.decay()
         step.move(d)
 
     def measure(
@@ -184,18 +177,17 @@ class Paper:
     def search(self, step: Step, g: Tensor, d: Tensor) -> float:
         """A multiple of d that lowers the loss, or 0. A direction that ascends is reversed."""
         assert step.closure is not None
-        d, loss = step.scaled(d, "lr"), step.closure.loss_at(self.layout, None)
+        if not (sign := step.sign()):
+            raise ValueError("line_search=True needs one value of maximize for all groups.")
+        d, loss = step.scaled(d, "lr"), sign * step.closure.loss_at(self.layout, None)
         (slope,) = step.read(dot(g, d))
         length = -1.0 if slope > 0 else 1.0
         for _ in range(BACKTRACKS if slope else 0):
-            if step.closure.loss_at(self.layout, d * length) <= loss + ARMIJO * length * slope:
+            tried = sign * step.closure.loss_at(self.layout, d * length)
+            if tried <= loss + ARMIJO * length * slope:
                 return length
             length /= 2
         return 0.0
-
-
-def _has_momentum(groups: Groups) -> bool:
-    return any(group["momentum"] for group in groups)
 
 
 def _short_mantissas(g: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nltgcr_torch.checks import require
+from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.implicit import differentiable
+from nltgcr_torch.solvers.loop import Attempt
+from nltgcr_torch.solvers.methods.bicgstab import BiCGStab
+from nltgcr_torch.solvers.methods.krylov import mismatch
+from nltgcr_torch.solvers.methods.tgcr import TGCR, solve_linear
 from nltgcr_torch.solvers.result import Result
 from nltgcr_torch.solvers.settings import Settings
-from nltgcr_torch.solvers.system import solve_linear
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+
+METHODS = ("auto", "tgcr", "nltgcr", "bicgstab")
+LARGE = 10_000  # unknowns of a sparse matrix, from which a wide window costs more than it saves
 
 Linear = Tensor | Callable[[Tree], Tree]
 
@@ -28,8 +36,12 @@ def tgcr(
     preconditioner: Linear | None = None,
     max_m: int | None = None,
     batched: bool = False,
+    method: str = "auto",
 ) -> Result:
     """Solve Ax = b, until ‖b − Ax‖ ≤ max(rtol ‖b‖, atol).
+
+    Without `rtol`, each equation must also be solved in its own scale, and a solution that is as
+    good as rounding allows is a success.
 
     Args:
         A: a dense or sparse square matrix, or a linear function of tensors shaped like `b`.
@@ -45,6 +57,8 @@ def tgcr(
         max_m: the pairs to which the window may grow if A proves not to be Hermitian; by default
             32, or up to 128 for a small problem. `max_m=m` holds it at m, as printed.
         batched: whether the first dimension of `b` counts independent systems.
+        method: "tgcr" (or "nltgcr") is the paper's. "auto" is too, but it first tries "bicgstab" on
+            a large sparse matrix that is not Hermitian, unless m, max_m or a preconditioner is set.
 
     The solution is differentiable with respect to `b`, `A` and the tensors that `A` uses.
 
@@ -54,21 +68,22 @@ def tgcr(
     settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
     unknowns = Unknowns("b", b, batched, real=False)
     right = unknowns.flat(b, "b")
-    start = torch.zeros_like(right) if x0 is None else unknowns.flat(x0, "x0")
+    require(method in METHODS, "method", method, f"one of {METHODS}")
+    require(method != "bicgstab" or not batched, "method", method, "'tgcr' with batched=True")
+    tracked = transforms.plain(right, "b").requires_grad
+    start = None if x0 is None else unknowns.flat(x0, "x0").detach().clone()
     multiply = _Product("A", A, unknowns)
     precondition = (
         None if preconditioner is None else _Product("preconditioner", preconditioner, unknowns)
     )
     with torch.autocast(right.device.type, enabled=False):
-        progress = solve_linear(
-            multiply, right.detach(), start.detach(), settings, precondition, unknowns.shaped
-        )
-        result = progress.result(multiply.calls, unknowns.shaped(progress.value))
-        if not (torch.is_grad_enabled() and (right.requires_grad or multiply.tracked)):
-            return result
-        return differentiable(
-            result, unknowns, lambda x: multiply.graph(x) - right, settings, precondition
-        )
+        attempts: list[Attempt] = [BiCGStab] * (method == "bicgstab")
+        untouched = (method, m, max_m, precondition, batched) == ("auto", 1, None, None, False)
+        if untouched and multiply.sparse and len(right) >= LARGE and multiply.skew(right.detach()):
+            attempts = [BiCGStab, TGCR]
+        solve = solve_linear(multiply, unknowns, right.detach(), settings, precondition, start, attempts)
+        solve.problem.tracked, solve.problem.evaluations = tracked or multiply.tracked, multiply.calls
+        return differentiable(solve, solve.result(), lambda x: multiply.graph(x) - right)
 
 
 class _Product:
@@ -77,14 +92,11 @@ class _Product:
     def __init__(self, name: str, source: Linear, unknowns: Unknowns) -> None:
         self.name, self.source, self.unknowns, self.calls = name, source, unknowns, 0
         self.matrix: Tensor | None = None
-        self.tracked = isinstance(source, Tensor) and source.requires_grad
+        self.tracked = isinstance(source, Tensor) and transforms.plain(source, name).requires_grad
+        self.sparse = isinstance(source, Tensor) and source.layout != torch.strided
         if isinstance(source, Tensor):
             self._check(source, unknowns.leaves[0])
-            self.matrix = source.detach()
-            if source.layout != torch.strided:
-                with warnings.catch_warnings():  # of CSR's beta state; it has the fast product
-                    warnings.simplefilter("ignore", UserWarning)
-                    self.matrix = self.matrix.to_sparse_csr()
+            self.matrix = _compressed(source.detach()) if self.sparse else source.detach()
         elif not callable(source):
             raise TypeError(f"{name} is a {type(source).__name__}. Pass a tensor or a function.")
 
@@ -107,23 +119,52 @@ class _Product:
     def __call__(self, vector: Tensor) -> Tensor:
         self.calls += 1
         if self.matrix is not None:
-            return (
-                torch.mv(self.matrix, vector) if vector.ndim == 1 else _times(self.matrix, vector)
-            )
+            return _times(self.matrix, vector)
         image = self.graph(vector)
+        if self.calls == 1:
+            self.tracked = transforms.plain(image, f"{self.name}(x)").requires_grad
         self.tracked = self.tracked or image.requires_grad
-        return image.detach()
+        return image.detach().clone()  # the function may use that memory again
 
     def graph(self, vector: Tensor) -> Tensor:
         """The product, recorded by autograd."""
-        if isinstance(self.source, Tensor):
+        if not isinstance(self.source, Tensor):
+            image = self.source(self.unknowns.shaped(vector.clone()))
+            return self.unknowns.flat(image, f"{self.name}(x)")
+        if not self.sparse:
             return _times(self.source, vector)
-        image = self.source(self.unknowns.shaped(vector))
-        return self.unknowns.flat(image, f"{self.name}(x)").view_as(vector)
+        # torch's own sparse product has a dense gradient, of n × n numbers.
+        rows, columns, entries = _entries(self.source)
+        return torch.zeros_like(vector).index_add(-1, rows, entries * vector[..., columns])
+
+    def skew(self, like: Tensor) -> bool:
+        """Whether two products show that it is not Hermitian."""
+        places = torch.arange(len(like), device=like.device)
+        q = self(p := (places * places % len(like)).to(like.dtype).cos())
+        return bool(mismatch(p, q, q, self(q), torch.finfo(like.dtype).eps ** 0.5))
 
 
-def _times(matrix: Tensor, rows: Tensor) -> Tensor:
-    if matrix.ndim == 3:
-        return (matrix @ rows.unsqueeze(2)).squeeze(2)
-    multiply = torch.mm if matrix.layout == torch.strided else torch.sparse.mm
-    return multiply(matrix, rows.T).T.contiguous()
+def _compressed(matrix: Tensor) -> Tensor:
+    """As CSR with short indices, which has the fastest product."""
+    with warnings.catch_warnings():  # of CSR's beta state
+        warnings.simplefilter("ignore", UserWarning)
+        matrix = matrix.to_sparse_csr()
+        if max(matrix._nnz(), len(matrix)) >= 2**31:
+            return matrix
+        indices = matrix.crow_indices().int(), matrix.col_indices().int()
+        return torch.sparse_csr_tensor(*indices, matrix.values(), matrix.shape)
+
+
+def _entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of a sparse matrix. The values keep their graph."""
+    if matrix.layout == torch.sparse_csr:
+        rows = torch.repeat_interleave(matrix.crow_indices().diff())
+        return rows, matrix.col_indices(), matrix.values()
+    matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+    return matrix.indices()[0], matrix.indices()[1], matrix.values()
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if vectors.ndim == 1 or matrix.ndim == 3:
+        return each.times(matrix, vectors)
+    return (matrix @ vectors.T).T.contiguous()

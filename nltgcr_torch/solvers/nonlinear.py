@@ -1,4 +1,4 @@
-"""`root`, `fixed_point` and `minimize`: Algorithm 2 on three forms of problem."""
+"""`root`, `fixed_point` and `minimize`, and the methods that each of them tries."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,18 +6,21 @@ from functools import partial
 
 import torch
 
-from nltgcr_torch.solvers import descent, secant, trust_region
-from nltgcr_torch.solvers.algorithm2 import Solve, Strategy
-from nltgcr_torch.solvers.goal import Goal
+from nltgcr_torch.checks import require
 from nltgcr_torch.solvers.implicit import differentiable
+from nltgcr_torch.solvers.loop import Attempt, Solve
+from nltgcr_torch.solvers.methods.anderson import Anderson
+from nltgcr_torch.solvers.methods.lbfgs import LBFGS
+from nltgcr_torch.solvers.methods.nltgcr import NLTGCR, Strategy
+from nltgcr_torch.solvers.methods.powell import Powell
 from nltgcr_torch.solvers.problem import FixedPoints, Function, Minima, Product, Roots
 from nltgcr_torch.solvers.result import Result
 from nltgcr_torch.solvers.settings import Settings
-from nltgcr_torch.solvers.unknowns import Tree
+from nltgcr_torch.solvers.stopping import SMALL
+from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
-SMALL = 32  # unknowns for which a whole Jacobian costs less than Krylov iterations would
-NARROW = 2  # pairs: in a batch of small systems, more cost more time than they save
-BRIEF, LONG = 8, 100  # steps without progress that secant steps get, with a fallback and without
+NARROW = 2  # pairs: in a batch, more cost more time than they save, unless it is hard
+BRIEF, LONG = 8, 100  # steps without progress that Anderson's gets, with a fallback and without
 
 
 def root(
@@ -35,10 +38,11 @@ def root(
     line_search: bool = True,
     max_m: int | None = None,
     batched: bool = False,
+    method: str = "auto",
 ) -> Result:
     """Solve F(x) = 0, until ‖F(x)‖ ≤ max(rtol ‖F(x0)‖, atol).
 
-    Without `rtol`, the test is made safe against bad and warm starts; docs/solvers.md says how.
+    Without `rtol`, each equation must also be solved in its own scale; docs/solvers.md says how.
 
     Args:
         F: maps a tensor, or a tuple or dict of them, to the same shapes and dtypes.
@@ -46,8 +50,10 @@ def root(
         m, max_m, rtol, atol, max_iter, callback, batched: as for `tgcr`.
         update: "nonlinear" is Algorithm 2, at two evaluations an iteration. "linear" is inexact
             Newton with TGCR, at one. "adaptive" is linear for as long as the linear and the true
-            residuals point the same way. "auto" takes each step as its own probe where that
-            pays, and falls back on "adaptive".
+            residuals point the same way. Any of them, `eta` or `line_search=False` means
+            the method "nltgcr", whose "auto" is "adaptive".
+        method: "nltgcr" is the paper's. "powell" forms the whole Jacobian, and "anderson" takes
+            each step as its own probe. "auto" tries in turn those that suit the problem.
         jvp: "finite-difference", "forward" (`torch.func.jvp`), or a function (x, v) ↦ J(x)v.
         eta: the residual check ‖F + Jd‖ ≤ eta ‖F‖. Linearised updates go on until it holds; a
             nonlinear update that fails it restarts the window.
@@ -59,7 +65,8 @@ def root(
     tensor([2., 2.])
     """
     settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
-    return _solve(Roots(F, x0, jvp, batched), settings, Strategy(update, eta, line_search))
+    problem = Roots(F, Unknowns("x0", x0, batched, real=True), x0, jvp)
+    return _solve(problem, settings, Strategy(update, eta, line_search), method)
 
 
 def fixed_point(
@@ -77,6 +84,7 @@ def fixed_point(
     line_search: bool = True,
     max_m: int | None = None,
     batched: bool = False,
+    method: str = "auto",
 ) -> Result:
     """Solve x = H(x), as `root` solves x − H(x) = 0. Your own `jvp` is that of H.
 
@@ -84,7 +92,8 @@ def fixed_point(
     tensor([0.7390])
     """
     settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
-    return _solve(FixedPoints(H, x0, jvp, batched), settings, Strategy(update, eta, line_search))
+    problem = FixedPoints(H, Unknowns("x0", x0, batched, real=True), x0, jvp)
+    return _solve(problem, settings, Strategy(update, eta, line_search), method)
 
 
 def minimize(
@@ -103,12 +112,13 @@ def minimize(
     max_m: int | None = None,
     batched: bool = False,
     bounds: tuple[Tree, Tree] | None = None,
+    method: str = "auto",
 ) -> Result:
     """Find a local minimum of f, as `root` solves ∇f(x) = 0, but descending on f.
 
-    Autograd gives the gradient, and your own `jvp` is the product with the Hessian. The solution
-    is not differentiable; for that, pass it to `root` with the gradient as F. It sees no second
-    derivatives off its path, so a start that is symmetric about a saddle can end on that saddle.
+    Autograd gives the gradient, and your own `jvp` is the product with the Hessian. `method` is
+    "lbfgs", "nltgcr" or "auto". It sees no second derivatives off its path, so a start that is
+    symmetric about a saddle can end on that saddle.
 
     `bounds` is (lower, upper). Each is None, a number, a tensor that broadcasts, or built like x0.
 
@@ -116,62 +126,49 @@ def minimize(
     tensor([1.])
     """
     settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
-    return _solve(Minima(f, x0, jvp, batched, bounds), settings, Strategy(update, eta, line_search))
+    problem = Minima(f, Unknowns("x0", x0, batched, real=True), x0, jvp, bounds)
+    return _solve(problem, settings, Strategy(update, eta, line_search), method)
 
 
-def _solve(problem: Roots, settings: Settings, strategy: Strategy) -> Result:
+def _solve(problem: Roots, settings: Settings, strategy: Strategy, method: str) -> Result:
     with torch.autocast(problem.start.device.type, enabled=False):
-        attempts = _attempts(problem, settings, strategy)
-        goal = Goal(problem, settings)
-        for attempt in attempts:
-            goal.progress.reopen()
-            if goal.progress.running():
-                attempt(goal)
-                goal.settle()
-        result = goal.progress.result(problem.evaluations, problem.fun(goal.progress))
-        if not (problem.tracked and torch.is_grad_enabled()):
-            return result
-        return differentiable(
-            result, problem.unknowns, lambda x: problem.system(x, problem.call(x)), settings
-        )
+        attempts = _attempts(problem, settings, strategy, method)
+        start = problem.at(problem.start)
+        solve = Solve(problem, settings, start, start.residual)
+        solve.run(attempts)
+        return differentiable(solve, solve.result(), lambda x: problem.equations(x, solve.best))
 
 
-def _attempts(
-    problem: Roots, settings: Settings, strategy: Strategy
-) -> list[Callable[[Goal], None]]:
-    """The iterations to try, each on what those before it left unsolved."""
-    size, widest = problem.start.shape[1], settings.widest(problem.start)
-    automatic = strategy == Strategy("auto", None, True)
-    bounded = isinstance(problem, Minima) and problem.bounds is not None
-    if not automatic and (settings.batched or bounded):
+def _attempts(problem: Roots, settings: Settings, strategy: Strategy, method: str) -> list[Attempt]:
+    """The methods to try, each on what those before it left unsolved."""
+    names = ("auto", "nltgcr", *(["lbfgs"] if problem.minimizing else ["powell", "anderson"]))
+    require(method in names, "method", method, f"one of {names}")
+    options = f"update={strategy.update!r}, eta={strategy.eta!r} and line_search={strategy.line_search}"
+    if strategy != Strategy("auto", None, True):
+        require(method in names[:2], "method", method, f"'nltgcr' with {options}, which are its own")
+        method = "nltgcr"
+    single = not settings.batched and problem.bounds is None
+    if method == "nltgcr" and not single:
         raise ValueError(
-            f"{'bounds' if bounded else 'batched=True'} cannot go with update={strategy.update!r}, "
-            f"eta={strategy.eta!r} and line_search={strategy.line_search}. Leave those three out."
+            f"{'bounds' if problem.bounds else 'batched=True'} cannot go with method='nltgcr', nor "
+            f"with its options {options}. Leave those out."
         )
-    if strategy.update == "auto":
-        strategy = replace(strategy, update="adaptive")
-
-    def krylov(goal: Goal, relative: bool = False) -> None:
-        Solve(
-            goal, goal.start if relative else goal.best_point(), settings, strategy, relative
-        ).run()
-
-    if not automatic:
-        return [krylov]
-    single = [] if settings.batched or bounded else [krylov]
-    if isinstance(problem, Minima):
-        if single and problem.jvp != "finite-difference":
-            return [krylov]
-        return [partial(descent.solve, problem=problem, widest=widest), *single]
-    whole: list[Callable[[Goal], None]] = []
-    if size <= widest:
-        whole.append(lambda goal: trust_region.solve(goal, goal.start))
-        whole.append(lambda goal: trust_region.solve(goal, goal.start, recent=1))
-    last = [partial(krylov, relative=True)] if single else []
-    attempts: list[Callable[[Goal], None]]
-    attempts = [*whole, *single] if whole and size <= SMALL else [*single, *whole, *last]
-    if settings.batched or isinstance(problem, FixedPoints):
-        narrow = whole and not isinstance(problem, FixedPoints)  # the Jacobian can take over
-        pairs, patience = min(widest, NARROW) if narrow else widest, BRIEF if attempts else LONG
-        attempts.insert(0, partial(secant.solve, widest=pairs, patience=patience))
+    strategy = replace(strategy, update="adaptive") if strategy.update == "auto" else strategy
+    size, widest = problem.start.shape[-1], settings.widest(problem.start)
+    papers: list[Attempt] = [partial(NLTGCR, strategy=strategy)] * single
+    powell: list[Attempt] = [Powell, partial(Powell, balanced=True), partial(Powell, recent=1)]
+    anderson: list[Attempt] = [partial(Anderson, widest=widest, patience=LONG)]
+    if method != "auto":
+        return {"nltgcr": papers, "lbfgs": [LBFGS], "powell": powell, "anderson": anderson}[method]
+    if problem.minimizing:
+        return papers if single and problem.jvp != "finite-difference" else [LBFGS, *papers]
+    whole = powell if size <= widest else []
+    last: list[Attempt] = [partial(NLTGCR, strategy=strategy, relative=True)] * single
+    attempts = [*whole, *papers] if whole and size <= SMALL else [*papers, *whole, *last]
+    if settings.batched:
+        narrow = partial(Anderson, widest=min(widest, NARROW), patience=BRIEF)
+        wide = [partial(Anderson, widest=widest, patience=BRIEF)] if whole else anderson
+        return [narrow, *(wide if isinstance(problem, FixedPoints) or not whole else []), *attempts]
+    if isinstance(problem, FixedPoints):
+        attempts.insert(0, partial(Anderson, widest=widest, patience=BRIEF))
     return attempts

@@ -1,4 +1,4 @@
-"""A user's F, H or f as a batch of systems F(x) = 0 over flat real vectors."""
+"""The user's function as a system F(x) = 0 on flat vectors."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require
-from nltgcr_torch.probes.exact import PlainMeanSquare
-from nltgcr_torch.solvers.progress import Progress, choose, norms
+from nltgcr_torch.probes.exact import PlainMeanSquare, graph
+from nltgcr_torch.solvers import each, transforms
+from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
 Function = Callable[[Tree], Tree]
@@ -17,71 +18,111 @@ Product = str | Callable[[Tree, Tree], Tree]
 
 
 class Point(NamedTuple):
-    """Each field has a row, or a number, for each problem."""
-
     x: Tensor
     value: Tensor  # F(x)
     r: Tensor  # −F(x), less what pushes against a bound
-    residual: Tensor  # ‖r‖
-    merit: Tensor  # what a search lowers: ‖r‖, or f when minimising; infinite for a NaN
+    residual: Each  # ‖r‖
+    merit: Each  # what a search lowers: ‖r‖, or f when minimising; infinite for a NaN
 
-    def unless(self, mask: Tensor, other: "Point") -> "Point":
-        return Point(*(choose(mask, new, old) for old, new in zip(self, other, strict=True)))
+    def unless(self, mask: Each, other: "Point") -> "Point":
+        if not each.anyone(mask) or each.everyone(mask):
+            return other if each.anyone(mask) else self
+        return Point(*(each.where(mask, new, old) for old, new in zip(self, other, strict=True)))
 
 
 class Roots:
-    """F(x) = 0."""
+    """F(x) = 0.
+
+    Attributes:
+        rows: the problems of a batch that are still worked on, or None for all. `evaluate`, `at`
+            and the products take and give those alone; the function sees the whole batch.
+        tracked: whether the function uses tensors that require gradients.
+    """
 
     name = "F"
-    minimizing = False
+    minimizing = linear = False
+    bounds: tuple[Tensor, Tensor] | None = None
 
-    def __init__(self, function: Function, x0: Tree, jvp: Product, batched: bool) -> None:
+    def __init__(self, function: Function, unknowns: Unknowns, x0: Tree, jvp: Product) -> None:
         require(callable(function), self.name, function, "a function of a tensor")
         known = callable(jvp) or jvp in ("finite-difference", "forward")
         require(known, "jvp", jvp, "'finite-difference', 'forward' or a function of (x, v)")
-        self.function, self.jvp = function, jvp
-        self.unknowns = Unknowns("x0", x0, batched, real=True)
-        self.start = self.unknowns.flat(x0, "x0").detach().clone()
-        self.evaluations = 0
-        self.tracked = False  # whether the function uses tensors that require gradients
+        self.function, self.jvp, self.unknowns = function, jvp, unknowns
+        self.start = self.whole = unknowns.flat(x0, "x0").detach().clone()
+        transforms.plain(self.start, "x0")
+        self.eps = torch.finfo(self.start.dtype).eps
+        self.rows: Tensor | None = None
+        self.evaluations, self.tracked = 0, False
+
+    def own(self, values: Each) -> Each:
+        """The working problems' part of something that every problem has."""
+        return values if self.rows is None else values[self.rows]
+
+    def padded(self, x: Tensor, filler: Tensor | None = None) -> Tensor:
+        """A new tensor for the whole batch. The finished problems stand still."""
+        if self.rows is None:
+            return x.clone()
+        filler = x.new_zeros(len(self.whole), *x.shape[1:]) if filler is None else filler
+        return filler.index_copy(0, self.rows, x)
 
     def call(self, x: Tensor) -> Tensor:
-        """The user's function, on flat vectors."""
+        """The user's function, on the flat vectors of the whole batch. It may overwrite x."""
         return self.unknowns.flat(self.function(self.unknowns.shaped(x)), f"{self.name}(x)")
+
+    def called(self, x: Tensor) -> Tensor:
+        """The same for the working problems, counted, without a graph, and in memory of its own."""
+        self.evaluations += 1
+        value = self.call(self.padded(x, self.whole))
+        if self.evaluations == 1:
+            self.tracked = transforms.plain(value, f"{self.name}(x)").requires_grad
+        self.tracked = self.tracked or value.requires_grad
+        return value.detach().clone() if self.rows is None else value.detach()[self.rows]
 
     def system(self, x: Tensor, called: Tensor) -> Tensor:
         """F(x) from `call(x)`. As it is linear, it serves for their derivatives too."""
         return called
 
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """F(x), and f(x) if there is one. x may be a single problem's vector."""
-        self.evaluations += 1
-        called = self.call(x)
-        self.tracked = self.tracked or called.requires_grad
-        return self.system(x, called.detach().view_as(x)), None
+    def equations(self, x: Tensor, solution: Point) -> Tensor:
+        """What is zero at and around this solution, recorded by autograd."""
+        return self.system(x, self.call(x.clone()))
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Each]:
+        """F(x), and f(x) if there is one."""
+        return self.system(x, self.called(x)), None
+
+    def inside(self, x: Tensor) -> Tensor:
+        return x if self.bounds is None else x.clamp(*map(self.own, self.bounds))
 
     def at(self, x: Tensor) -> Point:
+        x = self.inside(x)
         return self.point(x, *self.evaluate(x))
 
-    def point(self, x: Tensor, value: Tensor, objective: Tensor | None) -> Point:
-        r = self.descent(x, value)
-        residual = norms(r)
-        merit = objective if self.minimizing and objective is not None else residual
-        finite = (merit + residual).isfinite()
-        return Point(x, value.clone(), r, residual, torch.where(finite, merit, math.inf))
+    def point(self, x: Tensor, value: Tensor, objective: Each) -> Point:
+        r = -value
+        r = r if self.bounds is None else r.masked_fill_(self.blocked(x, r), 0)
+        residual = each.norm(r)
+        merit = residual if objective is None else objective
+        return Point(x, value, r, residual, each.where(each.finite(merit + residual), merit, math.inf))
 
-    def descent(self, x: Tensor, value: Tensor) -> Tensor:
-        return -value
+    def blocked(self, x: Tensor, d: Tensor) -> Tensor:
+        """Where a step along d would leave the bounds at once."""
+        assert self.bounds is not None
+        lower, upper = map(self.own, self.bounds)
+        return torch.where(d < 0, x <= lower, (x >= upper) & (d > 0))
+
+    def change(self, point: Point, shift: Tensor) -> Tensor:
+        """F(x + shift) − F(x)"""
+        return self.evaluate(self.inside(point.x + shift))[0] - point.value
 
     def exact_product(self, x: Tensor, v: Tensor) -> Tensor | None:
-        """Jv; or None if forward mode gave zeros, as it does for a function that drops tangents."""
+        """The derivative along v; None if forward mode drops the function's tangents."""
         self.evaluations += 1
+        x, v = self.padded(x, self.whole), self.padded(v)
         if callable(self.jvp):
             shaped = self.unknowns.shaped
-            called = self.unknowns.flat(self.jvp(shaped(x), shaped(v)), "jvp(x, v)")
-            return self.system(v, called.detach().view_as(v))
+            return self.own(self.flat(self.jvp(shaped(x), shaped(v)), "jvp(x, v)").detach().clone())
         try:
-            called = torch.func.jvp(self.call, (x,), (v,))[1]
+            image = torch.func.jvp(self.differentiated, (x,), (v,))[1]
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
@@ -89,11 +130,18 @@ class Roots:
                 f"jvp='forward' cannot differentiate {self.name}; jvp='finite-difference' works "
                 f"with any function. The cause: {error}"
             ) from error
-        return self.system(v, called.detach().view_as(v)) if called.any() else None
+        return self.own(image.detach()) if image.any() else None
 
-    def fun(self, progress: Progress) -> Tree:
-        """What the user's function returned at the result."""
-        return self.unknowns.shaped(self.system(progress.x, progress.value))
+    def differentiated(self, x: Tensor) -> Tensor:
+        """What `jvp` is the product of."""
+        return self.call(x.clone())
+
+    def flat(self, values: Tree, name: str) -> Tensor:
+        return self.unknowns.flat(values, name)
+
+    def fun(self, point: Point) -> Tree:
+        """What the user's function returned there."""
+        return self.unknowns.shaped(self.system(point.x, point.value))
 
 
 class FixedPoints(Roots):
@@ -111,51 +159,65 @@ class Minima(Roots):
     name = "f"
     minimizing = True
 
-    def __init__(self, f: Function, x0: Tree, jvp: Product, batched: bool, bounds: Any) -> None:
-        super().__init__(f, x0, jvp, batched)
-        self.bounds: tuple[Tensor, Tensor] | None = None
+    def __init__(self, f: Function, unknowns: Unknowns, x0: Tree, jvp: Product, bounds: Any) -> None:
+        super().__init__(f, unknowns, x0, jvp)
         if bounds is not None:
-            pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-            require(pair, "bounds", bounds, "a pair (lower, upper)")
-            real = not any(leaf.is_complex() for leaf in self.unknowns.leaves)
-            require(real, "bounds", bounds, "real unknowns with them")
-            lower = self.unknowns.spread(bounds[0], "lower", -math.inf)
-            upper = self.unknowns.spread(bounds[1], "upper", math.inf)
-            require(bool((lower <= upper).all()), "bounds", bounds, "lower ≤ upper throughout")
-            self.bounds, self.start = (lower, upper), self.start.clamp(lower, upper)
+            self.limits = lower, upper = unknowns.limits(bounds)
+            self.bounds = lower.detach(), upper.detach()
+            self.start = self.whole = self.inside(self.start)
+            self.tracked = lower.requires_grad or upper.requires_grad
 
     def objective(self, x: Tensor) -> Tensor:
-        value, count = self.function(self.unknowns.shaped(x)), self.unknowns.count
+        value = self.function(self.unknowns.shaped(x.clone()))
+        count = self.unknowns.count
         if not isinstance(value, Tensor) or value.numel() != count or not value.requires_grad:
             raise ValueError(
                 f"f(x) returned {value!r}. Return one real number"
                 f"{' for each problem' if self.unknowns.batched else ''}, as a tensor that "
                 "autograd can differentiate with respect to x."
             )
-        return value.reshape(count)
+        return value if value.shape == x.shape[:-1] else value.reshape(x.shape[:-1])
 
     def call(self, x: Tensor) -> Tensor:
+        """The gradient, in a form that can be differentiated."""
         with PlainMeanSquare():
-            return torch.func.grad(lambda z: self.objective(z).sum())(x)
+            value, transposed = transforms.pullback(self.objective, x)
+            assert transposed is not None
+            return transposed(torch.ones_like(value))
 
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        self.evaluations += 1
-        with torch.enable_grad():
-            value = self.objective(leaf := x.detach().requires_grad_())
-            return torch.autograd.grad(value.sum(), leaf)[0], value.detach().to(x.dtype)
-
-    def at(self, x: Tensor) -> Point:
-        return super().at(x if self.bounds is None else x.clamp(*self.bounds))
-
-    def blocked(self, x: Tensor, d: Tensor) -> Tensor | None:
-        """Where a step along d would leave the bounds at once."""
+    def equations(self, x: Tensor, solution: Point) -> Tensor:
+        """An unknown that presses against a bound follows that bound."""
         if self.bounds is None:
-            return None
-        return (x <= self.bounds[0]) & (d < 0) | (x >= self.bounds[1]) & (d > 0)
+            return self.call(x)
+        bound = torch.where(solution.value > 0, *self.limits)
+        return torch.where(self.pressed(solution), x - bound, self.call(x))
 
-    def descent(self, x: Tensor, value: Tensor) -> Tensor:
-        blocked = self.blocked(x, -value)
-        return -value if blocked is None else (-value).masked_fill(blocked, 0)
+    def pressed(self, point: Point) -> Tensor:
+        assert self.bounds is not None
+        return self.blocked(point.x, -point.value) | self.own(self.bounds[0] == self.bounds[1])
 
-    def fun(self, progress: Progress) -> Tree:
-        return progress.merit if self.unknowns.batched else progress.merit[0]
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Each]:
+        self.evaluations += 1
+        x = x if self.rows is None else self.padded(x, self.whole)
+        if transforms.transformed():
+            value, transposed = transforms.pullback(self.objective, x)
+            assert transposed is not None
+            self.tracked = self.tracked or transforms.plain(value, "f(x)").requires_grad
+            gradient = transposed(torch.ones_like(value))
+        else:
+            with torch.enable_grad():
+                value = self.objective(leaf := x.detach().requires_grad_())
+            if self.evaluations == 1:
+                self.tracked = self.tracked or uses_others(value, leaf)
+            ones = torch.ones_like(value) if value.ndim else None
+            # The function's own tensors may hang on a graph that the caller still needs.
+            (gradient,) = torch.autograd.grad(value, leaf, ones, retain_graph=self.tracked)
+        value = value.detach().to(x.dtype, copy=True) if value.ndim else value
+        return self.own(gradient.detach()), self.own(each.number(value))
+
+    def fun(self, point: Point) -> Tree:
+        return torch.as_tensor(point.merit, dtype=point.x.dtype, device=point.x.device)
+
+
+def uses_others(value: Tensor, leaf: Tensor) -> bool:
+    return any(getattr(node, "variable", leaf) is not leaf for node in graph(value))

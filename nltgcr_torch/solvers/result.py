@@ -27,7 +27,8 @@ _MESSAGES = {
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter or max_m, or precondition.",
     Status.STAGNATION: (
         "The residual stopped falling. Raise max_m if the problem is not symmetric, use float64 or "
-        "a looser tolerance if rounding is the limit, or try another x0; there may be no solution."
+        "a looser tolerance if rounding is the limit, bring the equations to one scale, or try "
+        "another x0; there may be no solution."
     ),
     Status.BREAKDOWN: (
         "No new direction changes the residual: the matrix or Jacobian is singular here. "
@@ -44,13 +45,15 @@ class Result:
     Attributes:
         x: the solution or, on failure, the best finite iterate. It is built like x0.
         status: why the solver stopped; for a batch, the first failure if there is one.
-        iterations: directions that were added to the window.
+        iterations: steps that were tried, or directions that were added to the window.
         evaluations: calls of A, F, H or f, and Jacobian products.
         residuals: the residual's norm at the start and after each iteration. The first and the
             last are true norms, the last that of `x`; others may come from the recurrence. For a
             batch, each is the largest of any problem.
-        fun: A(x), F(x), H(x) or f(x), without a graph.
+        fun: A(x), F(x), H(x), f(x) or the residuals, without a graph.
         statuses: that of each problem of a batch.
+        method: the one that gave the answer; for a batch, the last that any problem needed.
+        covariance: of the flattened unknowns, from `least_squares` with a whole Jacobian.
     """
 
     x: Any
@@ -60,6 +63,8 @@ class Result:
     residuals: list[float]
     fun: Any = None
     statuses: tuple[Status, ...] = ()
+    method: str = ""
+    covariance: Any = None
 
     @property
     def converged(self) -> bool:

@@ -1,35 +1,43 @@
-"""A linear system on flat vectors, or a batch of them: its start, and the loop that suits it."""
-
-from collections.abc import Callable
+"""A linear system on flat vectors, as the problem Ax − b = 0."""
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.solvers.algorithm1 import solve_one
-from nltgcr_torch.solvers.batched import solve_batch
-from nltgcr_torch.solvers.krylov import Operator
-from nltgcr_torch.solvers.progress import Progress, choose, norms
-from nltgcr_torch.solvers.result import Status
-from nltgcr_torch.solvers.settings import Settings
-from nltgcr_torch.solvers.unknowns import Tree
+from nltgcr_torch.solvers import each
+from nltgcr_torch.solvers.problem import Point, Roots
+from nltgcr_torch.solvers.transforms import Operator
+from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
 
-def solve_linear(
-    A: Operator,
-    b: Tensor,
-    x: Tensor,
-    settings: Settings,
-    preconditioner: Operator | None,
-    shaped: Callable[[Tensor], Tree] = lambda x: x,
-) -> Progress:
-    """b and x have a row for each problem. A takes that matrix or, if it is single, its row."""
-    x = choose(b.any(1), x, torch.zeros_like(x))  # no relative tolerance would be within reach
-    value = A(x) if settings.batched else A(x[0])[None]
-    residual = norms(b - value)
-    tolerance = (settings.relative(b.dtype) * norms(b)).clamp_min(settings.atol)
-    progress = Progress(settings, shaped, x, residual)
-    progress.offer(x, value, residual, residual, residual <= tolerance)
-    progress.fail(Status.NON_FINITE, ~residual.isfinite())
-    solve = solve_batch if settings.batched else solve_one
-    solve(A, b, progress, tolerance, settings, preconditioner)
-    return progress
+class System(Roots):
+    """`A` and the preconditioner take the flat vectors of the whole batch, and return new ones."""
+
+
+    name, linear = "A", True
+
+    def __init__(
+        self, A: Operator, unknowns: Unknowns, b: Tensor, x0: Tensor, preconditioner: Operator | None
+    ) -> None:
+        self.A, self.b, self.preconditioner, self.unknowns = A, b, preconditioner, unknowns
+        # With b = 0, no relative tolerance would be within reach of another start.
+        self.start = self.whole = each.where(each.number(b.any(-1)), x0, torch.zeros_like(x0))
+        self.eps, self.rows, self.evaluations = torch.finfo(b.dtype).eps, None, 0
+
+    def apply(self, operator: Operator, v: Tensor) -> Tensor:
+        return operator(v) if self.rows is None else operator(self.padded(v))[self.rows]
+
+    def called(self, x: Tensor) -> Tensor:
+        self.evaluations += 1
+        return self.apply(self.A, x)
+
+    def precondition(self, r: Tensor) -> Tensor:
+        return r if self.preconditioner is None else self.apply(self.preconditioner, r)
+
+    def system(self, x: Tensor, called: Tensor) -> Tensor:
+        return called - self.own(self.b)
+
+    def change(self, point: Point, shift: Tensor) -> Tensor:
+        return self.called(shift)
+
+    def fun(self, point: Point) -> Tree:
+        return self.unknowns.shaped(point.value + self.b)

@@ -1,18 +1,25 @@
 """The unknowns as the user holds them, and as the flat vectors that the solvers work on."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from nltgcr_torch.checks import require
+
 Tree = Any  # a tensor, or a tuple, list or dict of them, at any depth
 
+BOUNDS = (
+    "a pair (lower, upper) of numbers or tensors. For SciPy's [(0, 1), (2, 3)], that is "
+    "(torch.tensor([0., 2.]), torch.tensor([1., 3.]))"
+)
 PRECISIONS = (torch.float32, torch.float64)
 
 
 class Unknowns:
-    """A flat vector has one row for each problem of a batch, and a single problem has one row.
+    """A single problem's are a vector, and a batch's a matrix of one row for each problem.
 
     With `real`, a complex number is a pair of real ones.
     """
@@ -39,9 +46,15 @@ class Unknowns:
         self.sizes = [
             x.numel() * (1 + (real and x.is_complex())) // self.count for x in self.leaves
         ]
+        self.lead = (self.count,) if batched else ()
+        paired = real and first.is_complex()
+        self.direct = self.single and not paired and first.shape == (*self.lead, *self.sizes)
 
     def flat(self, tree: Tree, name: str) -> Tensor:
-        """`tree`, which must be like the example, as a matrix of one row for each problem."""
+        """`tree`, which must be like the example, laid flat."""
+        if self.direct:
+            check_like(name, tree, self.name, self.leaves[0])
+            return tree
         try:
             leaves = [tree] if self.single else self.spec.flatten_up_to(tree)
         except ValueError as error:
@@ -50,17 +63,14 @@ class Unknowns:
         for leaf, like, size in zip(leaves, self.leaves, self.sizes, strict=True):
             check_like(name, leaf, self.name, like)
             pairs = self.real and leaf.is_complex()
-            rows.append(
-                (torch.view_as_real(leaf.resolve_conj()) if pairs else leaf).reshape(
-                    self.count, size
-                )
-            )
-        return rows[0] if self.single else torch.cat(rows, 1)
+            leaf = torch.view_as_real(leaf.resolve_conj()) if pairs else leaf
+            rows.append(leaf.reshape(*self.lead, size))
+        return rows[0] if self.single else torch.cat(rows, -1)
 
     def shaped(self, flat: Tensor) -> Tree:
         if self.single:
-            return self._leaf(flat, self.leaves[0])
-        pieces = flat.view(self.count, -1).split(self.sizes, 1)
+            return flat if self.direct else self._leaf(flat, self.leaves[0])
+        pieces = flat.split(self.sizes, -1)
         leaves = [
             self._leaf(piece.clone(), like) for piece, like in zip(pieces, self.leaves, strict=True)
         ]
@@ -71,6 +81,25 @@ class Unknowns:
             piece = torch.view_as_complex(piece.reshape(-1, 2))
         return piece.reshape(like.shape)
 
+    def limits(self, bounds: Any) -> tuple[Tensor, Tensor]:
+        """`bounds` as two flat vectors. SciPy's form, a pair for each unknown, is not guessed at."""
+        real = not any(leaf.is_complex() for leaf in self.leaves)
+        require(real, "bounds", bounds, "real unknowns with them")
+        pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+        require(pair and not self._may_be_pairs(bounds), "bounds", bounds, BOUNDS)
+        lower, upper = self.spread(bounds[0], "lower", -math.inf), self.spread(bounds[1], "upper", math.inf)
+        require(bool((lower <= upper).all()), "bounds", bounds, f"lower ≤ upper throughout, in {BOUNDS}")
+        return lower, upper
+
+    def _may_be_pairs(self, bounds: Any) -> bool:
+        """Whether they make sense as a (low, high) for each of two unknowns, and another sense."""
+        if sum(self.sizes) != 2 or not all(isinstance(part, tuple | list) for part in bounds):
+            return False
+        if any(len(part) != 2 or any(torch.is_tensor(x) and x.numel() > 1 for x in part) for part in bounds):
+            return False
+        (a, b), (c, d) = ((-math.inf if x is None else x, math.inf if y is None else y) for x, y in bounds)
+        return bool(a <= b and c <= d and (a < b or c < d) and b != c)
+
     def spread(self, bound: Tree, name: str, absent: float) -> Tensor:
         """A bound as a flat vector. It is None, or broadcasts to each tensor, or is like them."""
         try:
@@ -78,7 +107,6 @@ class Unknowns:
             parts = [bound] * len(self.leaves) if whole else self.spec.flatten_up_to(bound)
             leaves = [
                 torch.as_tensor(absent if part is None else part, dtype=x.dtype, device=x.device)
-                .detach()
                 .expand(x.shape)
                 for part, x in zip(parts, self.leaves, strict=True)
             ]
