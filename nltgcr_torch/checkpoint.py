@@ -173,6 +173,7 @@ def _paper(entry: Entry, old: Entry, m: int) -> Entry:
 def _default(entry: Entry, old: Entry, m: int) -> Entry:
     """The step size, the average and the window go on. The preconditioner starts afresh."""
     new, first = _run(DefaultRun, old), "numbers" not in entry
+    new["last_step"] = old["steps"]
     new |= {"step": old["steps"], "span": old["age"], "step_factor": old["gain"] / old["prior"]}
     new["initial_step_size"] = old["prior"] / float(entry.get("damping", 1.0))
     if not old["calm"]:

@@ -271,6 +271,7 @@ class NLTGCR(Optimizer):
         def adopt(_: Optimizer) -> None:
             self.state = defaultdict(dict, loaded)
             self._memory.marks.clear()
+            self._memory.spare.clear()
 
         with (
             self.register_load_state_dict_pre_hook(read),

@@ -45,3 +45,11 @@ def accelerator():
     yield partial(accelerate.Accelerator, cpu=True)
     accelerate.state.AcceleratorState._reset_state(True)
     accelerate.state.GradientState._reset_state()
+
+
+@pytest.fixture
+def paper():
+    """For what only a method that calls its closure twice can show."""
+    from tests.helpers import MAKERS
+
+    return MAKERS["paper"]

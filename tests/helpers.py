@@ -79,7 +79,9 @@ def snapshot(model, optimizer):
         for key in ("gradients", "skipped", "failures"):
             entry.pop(key, None)
         if "calls" in entry:  # the host's count, which a review sets right
-            entry["steps"] -= entry.pop("calls") - int(entry["age"])
+            missed = entry.pop("calls") - int(entry["age"])
+            entry["steps"] -= missed
+            entry["last_step"] -= missed
     return [p.detach().clone() for p in model.parameters()], state
 
 

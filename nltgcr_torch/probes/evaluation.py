@@ -36,6 +36,7 @@ class Memory:
         self.layout: Layout | None = None
         # Checksums of the weights as a step left them, which show if someone else moves them.
         self.marks: dict[Any, Tensor] = {}
+        self.spare: dict[Any, Any] = {}  # under FSDP1: what a rank that holds no weights must know
 
     def layout_of(self, params: Sequence[Tensor]) -> Layout:
         if self.layout is None or self.layout.signature != signature(params):

@@ -9,13 +9,15 @@ from nltgcr_torch.rules.entries import Entry
 from nltgcr_torch.rules.step import Groups
 from nltgcr_torch.vectors import like_parameter, local
 
+WITHOUT = ("window", "projected", "offset")  # a full batch and clamped weights have no average
+
 
 def show(groups: Groups, state: Mapping[Tensor, Entry]) -> None:
     for group in groups:
         offset = float(group["lr"]) * (1 - group["momentum"])
         for p in group["params"]:
             entry = state.get(p, {})
-            if offset and "pending" in entry and not entry["window"] and not entry["offset"]:
+            if offset and "pending" in entry and not any(map(entry.get, WITHOUT)):
                 x = local(p)
                 entry["offset"], entry["trained"] = offset, like_parameter(x.clone(), p)
                 x.copy_(_shifted(x, entry, -offset))

@@ -4,6 +4,7 @@ Nothing here lasts beyond the step. A sharded matrix is whitened whole, on every
 works on this rank's part.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -16,7 +17,7 @@ from nltgcr_torch.rules.entries import SCALARS, Entry, Form, fit, form_of
 from nltgcr_torch.rules.settings import Settings
 from nltgcr_torch.rules.step import DECAY_RATE
 from nltgcr_torch.rules.whiten import Side
-from nltgcr_torch.vectors import assign, is_plain, local, own_part, reduce, sharding
+from nltgcr_torch.vectors import assign, is_flat_shard, is_plain, local, own_part, reduce, sharding
 
 Group = Mapping[str, Any]
 
@@ -31,6 +32,8 @@ class Batch:
         initial: γ₀.
         adapts: whether γ is steered, or stays at γ₀.
         tracks, turns: whether this step adds to the sketches, and turns the bases.
+        regular: whether these parameters took the last step too.
+        momentum: β. A weight that someone else keeps moving has no average of its own.
     """
 
     def __init__(
@@ -39,10 +42,12 @@ class Batch:
         self.params, self.entries = [p for p, _ in members], [entry for _, entry in members]
         first, entry = members[0]
         self.form, self.group, self.count = form, group, len(members)
-        self.dtype, self.device = entry["age"].dtype, entry["age"].device
+        self.like = entry["age"]  # has the dtype and device of the state
+        self.dtype, self.device = self.like.dtype, self.like.device
         self.initial = group["adam_lr"] or entry["initial_step_size"]
         self.adapts = group["adapt"] and not entry["projected"]
-        self.tracks, self.turns = phase
+        self.tracks, self.turns, self.regular = phase
+        self.momentum = 0.0 if entry["projected"] else group["momentum"]
         self.plain, self.sharding = is_plain(first), sharding(first)
         self.weights = self.parts(self.params)
         self.lengths = tuple([w.numel() for w in self.weights]) if form.joined else ()
@@ -54,12 +59,12 @@ class Batch:
         return tensors if self.plain else [local(tensor) for tensor in tensors]
 
     def here(self, value: Tensor) -> Tensor:
-        return value.to(self.device)
+        return value if value.device == self.device else value.to(self.device)
 
     def stack(self, parts: Sequence[Tensor]) -> Tensor:
         """Local tensors that are shaped like the parameters, as one new one."""
         stacked = torch.cat(list(parts)) if self.lengths else torch.stack(list(parts))
-        stacked = stacked.to(self.device, self.dtype).contiguous()
+        stacked = cast(stacked if stacked.is_contiguous() else stacked.contiguous(), self.like)
         return stacked if self.lengths or self.shape == self.apart else stacked.view(self.shape)
 
     def split(self, stacked: Tensor) -> Sequence[Tensor]:
@@ -69,12 +74,15 @@ class Batch:
 
     def gather(self, parts: Sequence[Tensor]) -> Tensor:
         """`stack`, with the other ranks' parts of a matrix that is to be whitened."""
-        stacked = self.stack(parts)
+        return reduce(self.padded(self.stack(parts)), self.sharding if self.form.ranks else ())
+
+    def padded(self, stacked: Tensor) -> Tensor:
+        """The same shape, with zeros for those parts."""
         if not (self.sharding and self.form.ranks):
             return stacked
         whole = stacked.new_zeros(self.count, *self.form.shape)
         whole[:, *own_part(self.params[0])] = stacked.view(self.apart)
-        return reduce(whole, self.sharding).view(self.count, *self.form.matrix)
+        return whole.view(self.count, *self.form.matrix)
 
     def own(self, gathered: Tensor) -> Tensor:
         """From what `gather` gives to what `stack` does."""
@@ -96,6 +104,13 @@ class Batch:
             return gathered
         size = gathered.numel() // self.count
         return gathered.as_strided((self.count, *self.form.shapes["path"]), (size, self.form.stride))
+
+    def products(self, g: Tensor, u: Tensor, path: Tensor, pending: Tensor) -> tuple[Any, Tensor]:
+        """Of samples: g·u, g·path and g·pending, as this rank's terms of `total`."""
+        sums = torch.stack([u, path, pending]).mul_(g).sum(list(range(1, g.ndim + 1)))
+        if self.sharding and self.form.ranks:  # every rank has all of the first two
+            sums[:2] /= math.prod(group.size() for group in self.sharding)
+        return self.sharding, sums
 
     def load(self, key: str) -> Tensor:
         """The entries' tensors as one. That of a lone parameter may be the state's own memory."""
@@ -134,7 +149,7 @@ class Batch:
         if weights[0].dtype != self.dtype:
             wanted = self.stack(weights).add_(d.mul_(lr))
             assign(weights, self.split(rounded := wanted.to(weights[0].dtype)))
-            lost = wanted.sub_(rounded).div_(lr * self.group["momentum"])
+            lost = wanted.sub_(rounded).div_(lr * self.momentum)
             pending.add_(lost.nan_to_num_(0.0, 0.0, 0.0))
             return
         d, lr = (d.mul_(lr), 1.0) if isinstance(lr, Tensor) else (d, lr)
@@ -151,7 +166,7 @@ class Batch:
 
     def spread(self, rows: Tensor) -> Sequence[Tensor]:
         """Rows of a number for each parameter, shaped to multiply what `stack` gives."""
-        rows = rows.to(self.device, self.dtype)
+        rows = cast(rows, self.like)
         if self.lengths and self.count > 1:
             return rows.flatten(1).index_select(1, self.owners()).unbind()
         return (rows.flatten(1) if self.lengths else rows).unbind()
@@ -159,13 +174,17 @@ class Batch:
 
 @lru_cache(maxsize=32)
 def _owners(lengths: tuple[int, ...], device: torch.device) -> Tensor:
-    return torch.repeat_interleave(torch.tensor(lengths, dtype=torch.int32, device="cpu")).to(device)
+    counts = torch.tensor(lengths, dtype=torch.int32, device="cpu")
+    return torch.repeat_interleave(counts).to(device)
 
 
 def batches_of(
-    members: Iterable[tuple[Group, Sequence[Tensor]]], state: Mapping[Tensor, Entry], s: Settings
+    members: Iterable[tuple[Group, Sequence[Tensor]]], state: Mapping[Tensor, Entry], steps: int, s: Settings
 ) -> list[Batch]:
-    """Of these groups' parameters, whose entries are first made to fit them."""
+    """Of these groups' parameters, whose entries are first made to fit them.
+
+    The run has taken `steps`.
+    """
     batches = []
     for group, params in members:
         alike, forms = defaultdict(list), {}
@@ -174,7 +193,7 @@ def batches_of(
             fit(entry, p, form)
             calls, learns = entry["calls"] + 1, bool(form.ranks) and not entry["projected"]
             turns = learns and (calls <= 2 * s.turn_every or calls % s.turn_every == 0)
-            phase = turns or learns and calls % s.track_every == 0, turns
+            phase = turns or learns and calls % s.track_every == 0, turns, entry["last_step"] == steps or is_flat_shard(p)
             kind = p.dtype, p.device, is_plain(p) or (sharding(p), getattr(p, "placements", None))
             key = phase, form.joined or form, kind, entry["initial_step_size"], entry["projected"]
             alike[key].append((p, entry))
@@ -197,24 +216,30 @@ class Scalars:
         self.tensors = [entry[key] for key in SCALARS for entry in self.entries]
         self.mixed = any([(b.device, b.dtype) != (device, batches[0].dtype) for b in batches])
         stacked = torch.stack([t.to(device) for t in self.tensors] if self.mixed else self.tensors)
-        self.age, self.span, self.step_factor, self.slope = stacked.view(len(SCALARS), -1).unbind()
+        self.age, self.span, self.factor, self.descent, self.swings = stacked.view(len(SCALARS), -1).unbind()
 
     def spread(self, *vectors: Tensor) -> Iterable[Sequence[Tensor]]:
         rows = torch.stack(vectors).view(len(vectors), -1, 1, 1)
         pieces = rows.split_with_sizes([batch.count for batch in self.batches], 1)
         return (batch.spread(piece) for batch, piece in zip(self.batches, pieces, strict=True))
 
-    def store(self, *vectors: Tensor, taken: Tensor) -> None:
+    def store(self, taken: Tensor) -> None:
+        vectors = self.age, self.span, self.factor, self.descent, self.swings
         (assign if self.mixed else torch._foreach_copy_)(self.tensors, torch.cat(vectors).unbind())
         for batch in self.batches if self.mixed else self.batches[:1]:
             steps = [entry["step"] for entry in (batch.entries if self.mixed else self.entries)]
             torch._foreach_add_(steps, batch.here(taken), alpha=1)
 
 
+def cast(tensor: Tensor, like: Tensor) -> Tensor:
+    """Quicker than `to` where there is nothing to do."""
+    return tensor if (tensor.dtype, tensor.device) == (like.dtype, like.device) else tensor.to(like)
+
+
 def total(partials: Iterable[tuple[Sequence[Any], Tensor]], like: Tensor) -> Tensor:
     """The sum of tensors, each over the process groups beside it; zeros if there are none."""
     alike = defaultdict(list)
     for groups, partial in partials:
-        alike[groups].append(partial.to(like))
+        alike[groups].append(cast(partial, like))
     sums = [reduce(torch.stack(same).sum(0), groups) for groups, same in alike.items()]
     return sum(sums[1:], sums[0]) if sums else torch.zeros_like(like)

@@ -23,8 +23,9 @@ from nltgcr_torch.vectors import (
 
 Entry = dict[str, Any]
 
-SCALARS = ("age", "span", "step_factor", "slope")  # on the device, like "step"
-NUMBERS = {"initial_step_size": 0.0, "calls": 0, "projected": False, "offset": 0.0, "window": 0}
+SCALARS = ("age", "span", "step_factor", "descent", "swings")  # on the device, like "step"
+NUMBERS = {"initial_step_size": 0.0, "calls": 0, "last_step": 0, "projected": False}
+NUMBERS |= {"offset": 0.0, "window": 0}
 SIDES = ("input", "output")
 FINGERPRINT = 61  # sums of every 61st entry: a prime, or rows that sum to zero would cancel
 LARGEST_BASIS = 1024  # the longest side that "kronecker" gives a whole basis, which costs side³
@@ -85,6 +86,11 @@ class Form:
     shapes: dict[str, tuple[int, ...]]  # of its tensors in the state
     like_weights: tuple[str, ...]  # those that are shaped and sharded like the parameter
     joined: bool = False  # whether it is a vector that shares a batch with those of other lengths
+
+    @property
+    def gain(self) -> float:
+        """Whitening leaves rows of unit norm. This makes that an RMS of 1, as Adam's step has."""
+        return self.matrix[1] ** 0.5 if self.ranks else 1.0
 
 
 def form_of(param: Tensor, preconditioner: str, s: Settings) -> Form:

@@ -14,6 +14,8 @@ from torch import Tensor
 from nltgcr_torch.rules import minibatch
 from nltgcr_torch.rules.batches import Batch, Scalars
 from nltgcr_torch.rules.entries import DefaultRun, Entry
+from nltgcr_torch.rules.reading import Reading
+from nltgcr_torch.rules.review import MISS
 from nltgcr_torch.rules.settings import Settings
 from nltgcr_torch.rules.step import Step, clipping
 from nltgcr_torch.vectors import assign, dot, local
@@ -25,7 +27,6 @@ OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps st
 RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 PATIENCE = 3  # failed steps, NaNs or foreign moves that may be chance; one more is acted on
 PAUSE_EVERY = 100  # steps between the checks that the batch is still full, which cost a gradient
-MISS = 0.1  # the gradient's change over a pause, against that over a step, that is not yet noise
 
 
 @dataclass
@@ -50,6 +51,12 @@ class Search:
 def keys(m: int) -> list[str]:
     """Of the tensors in an entry's "window", where they follow the `Search`. Old pairs lead."""
     return ["gradient", *(f"{side}{i}" for side in "pv" for i in range(m))]
+
+
+def fits(entry: Entry, m: int) -> bool:
+    """Whether its window suits this m, and its parameter's shape."""
+    _, *tensors = entry["window"]
+    return not tensors or len(tensors) == len(keys(m)) and tensors[0].shape == entry["pending"].shape
 
 
 class FullBatch:
@@ -161,20 +168,20 @@ class FullBatch:
         share = minibatch.newest_share(self.batches[0].entries[0]["calls"] + 1, self.s)
         n.mean_gg += max(self.s.least_share, share if n.has_last else 1) * (clip**2 * gg - n.mean_gg)
         n.has_last, n.first_gg, n.last_gg = True, n.first_gg or gg, gg
-        age, views = scalars.age + 1, self.layout.views(g.mul_(clip))
-        shares = scalars.spread(minibatch.newest_share(age, self.s).clamp_min_(self.s.least_share))
+        scalars.age, views = scalars.age + 1, self.layout.views(g.mul_(clip))
+        shares = scalars.spread(minibatch.newest_share(scalars.age, self.s).clamp_min_(self.s.least_share))
         for batch, (share_,) in zip(self.batches, shares, strict=True):
             self.whitened(batch, [views[self.index[id(p)]] for p in batch.params], share_)
             for entry in batch.entries:
                 entry["calls"] += 1
-        scalars.store(age, scalars.span, scalars.step_factor, scalars.slope, taken=g.new_ones(()))
+        scalars.store(taken=g.new_ones(()))
 
     def whitened(self, batch: Batch, parts: list[Tensor], share: Tensor | None) -> Tensor:
         G = batch.gather(parts)
         floor = max(self.s.floor * self.n.mean_gg / self.layout.count, torch.finfo(G.dtype).tiny)
         finite = G.new_ones((), dtype=torch.bool)
-        read = minibatch.Reading(finite, ~finite, G.new_full((), floor))
-        minibatch.precondition(G, batch, share, read, self.s, symmetric=True)
+        read = Reading(finite, ~finite, G.new_full((), floor))
+        minibatch.precondition(G, batch, share, read, self.s)
         return batch.own(G)
 
     def precondition(self, r: Tensor) -> Tensor:
@@ -182,7 +189,7 @@ class FullBatch:
         views = self.layout.views(r)
         for batch in self.batches:
             parts = [views[self.index[id(p)]] for p in batch.params]
-            assign(parts, batch.split(self.whitened(batch, parts, None).mul_(batch.initial)))
+            assign(parts, batch.split(self.whitened(batch, parts, None).mul_(batch.initial * batch.form.gain)))
         return r
 
     def retreat(self) -> None:

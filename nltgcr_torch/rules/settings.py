@@ -15,19 +15,18 @@ class Settings:
     track_every: int = 4  # steps between additions to the sketches that they turn towards
     # The step size
     initial: float = 0.04  # γ₀, as a share of a typical weight
-    narrow: int = 32  # trained layers that are wider than this start at γ₀ in inverse proportion
+    narrow: float = 32  # trained layers that are wider than this start lower, in proportion
     memory: float = 0.9  # of the path: a longer one lets γ settle several times too low
-    speed: float = 0.03  # of log γ in a step: the weights lag behind γ, so more would overshoot
+    sample: int = 4096  # entries of a weight that the path keeps; more would not sharpen h
+    speed: float = 0.02  # of log γ in a step: the weights lag behind γ, so more would overshoot
+    rise: float = 3.0  # the most that h counts for: a gradient that hardly turns says γ is far short
     pull: float = 0.09  # towards γ₀: under pure noise any γ meets the condition, and γ would wander
     ceiling: float = 30.0  # on γ / γ₀: feedback that comes late would raise γ without end
     # The average
     averaging: float = 6.0  # A: it spans about the last 1 / (A + 1) of the run; a longer one lags
-    trend: float = 1e9  # an |h| above it is no noise but a trend or a swing, which averaging delays
+    swings: float = 2.0  # more recent ones than this stop it: its lag feeds the circling of a game
+    forgiving: float = 0.002  # of that count in a step: it must outlast the calm half of a circle
 
-    sample: int = 4096  # entries of a weight that the path keeps; more would not sharpen h
     window: bool = True  # whether a full batch may be handed to the window
-    warm: float = 1.0
-    up: float = 3.0
-    symmetric: bool = True
-    spike: float = 0.0
     sched: int = 0
+    cap: float = 1.0

@@ -13,16 +13,15 @@ class Side(NamedTuple):
     """The state of the rows of n matrices, each with `a` of them."""
 
     basis: Tensor  # U, n × k × a: orthonormal rows that follow the leading eigenvectors of GGᵀ
-    moment: Tensor  # n × (k + a) × 1: mean squares of the rows of c, and then of the rest's
+    moment: Tensor  # n × (k + a) × 1: mean squared norms of the rows of c, and then of the rest's
     sketch: Tensor | None  # S, like U: the running mean of UGGᵀ; None if this step leaves it out
 
 
-def whiten(G: Tensor, side: Side, share: Tensor | None, floor: float, symmetric: bool) -> None:
-    """Divide each leading direction of G, and each row of the rest, by its running RMS. In place.
+def whiten(G: Tensor, side: Side, share: Tensor | None, floor: float) -> None:
+    """Divide each leading direction of G, and each row of the rest, by its running norm. In place.
 
     Args:
-        share: of G in the running means; None leaves them as they are.
-        symmetric: project the scaled rest again, which makes the map symmetric and positive.
+        share: of G in the running means. With None they stay, and this is a symmetric linear map.
     """
     U, moment, sketch = side
     Ut, (k, a) = U.mT, U.shape[1:]
@@ -31,22 +30,20 @@ def whiten(G: Tensor, side: Side, share: Tensor | None, floor: float, symmetric:
         sketch.lerp_(torch.bmm(c, G.mT), share)
     rest = G.baddbmm_(Ut, c, alpha=-1) if k < a else None
     if share is not None:
-        squares = mean_square(c) if rest is None else torch.cat([*map(mean_square, (c, rest))], 1)
-        moment.lerp_(squares, share)
-    scale = torch.add(moment, moment.mean(1, keepdim=True), alpha=floor)
+        norms = row_norms(c) if rest is None else torch.cat([row_norms(c), row_norms(rest)], 1)
+        moment.lerp_(norms.mul_(norms), share)
+    scale = torch.add(moment, moment.sum(1, keepdim=True), alpha=floor / a)
     scale.clamp_min_(torch.finfo(G.dtype).tiny).rsqrt_()
     if rest is None:
         G.baddbmm_(Ut, c.mul_(scale), beta=0)
         return
     of_c, of_rest = scale.split_with_sizes((k, a), 1)
     c, rest = c.mul_(of_c), rest.mul_(of_rest)
-    rest.baddbmm_(Ut, c.baddbmm_(U, rest, alpha=-1) if symmetric else c)
+    rest.baddbmm_(Ut, c.baddbmm_(U, rest, alpha=-1))
 
 
-def mean_square(rows: Tensor) -> Tensor:
-    if rows.is_cpu and (rows.stride(2) > 1 or rows.numel() < 2**16):  # there the norm is slower
-        return rows.square().mean(2, keepdim=True)
-    return vector_norm(rows, dim=2, keepdim=True).square_().div_(rows.shape[2])
+def row_norms(rows: Tensor) -> Tensor:
+    return vector_norm(rows, dim=2, keepdim=True)
 
 
 def turn(side: Side, wanted: Tensor) -> None:

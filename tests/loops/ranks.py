@@ -10,11 +10,18 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel as FSDP1
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
 from nltgcr_torch import NLTGCR, LossClosure
@@ -73,7 +80,7 @@ def run(wrapper, case, folder):
         report["all-reduces"].append(spy.call_count)
     report |= {"weights": whole(model), "skipped": optimizer.stats.skipped}
     entry = optimizer.state[next(model.parameters())]
-    state = entry.get("p0", entry.get("square"))
+    state = entry.get("p0", entry.get("pending"))
     report["state rows"] = len(state.to_local() if wrapper == "fsdp" else state)
 
     model = wrapped(wrapper, case)
@@ -120,11 +127,11 @@ def without_sync():
     return whole(model)
 
 
-def split(kind, plain):
+def split(kind, plain, make=NLTGCR):
     """Each rank's optimizer holds a part of the weights, as plain tensors."""
     if kind == "fsdp1":
         model = FSDP1(network(), device_id=torch.device("cpu"), use_orig_params=True)
-        optimizer = NLTGCR(model.parameters())
+        optimizer = make(model.parameters())
     else:
         model = DistributedDataParallel(network())
         optimizer = ZeroRedundancyOptimizer(model.parameters(), optimizer_class=NLTGCR)
@@ -167,19 +174,94 @@ def version_1():
     saved = torch.load(Path(__file__).parents[1] / "fixtures" / "v1-noisy.pt")["optimizer"]
     optimizer = NLTGCR(model.parameters())
     optimizer.load_state_dict(saved)
-    lead = optimizer.state[next(model.parameters())]["lead"].full_tensor()
+    lead = optimizer.state[next(model.parameters())]["pending"].full_tensor()
     return torch.equal(lead, saved["state"][0]["p0"])
+
+
+LAYOUTS = {  # the preconditioner of each
+    "tensor parallel": "low-rank",
+    "some layers sharded": "low-rank",
+    "kronecker": "kronecker",
+    "diagonal": "diagonal",
+    "fsdp1": "diagonal",
+}
+
+
+def laid_out(name):
+    model, mesh = model_of("noisy"), init_device_mesh("cpu", (2,))
+    if name == "tensor parallel":
+        return parallelize_module(model, mesh, {"0": ColwiseParallel(), "1": RowwiseParallel()})
+    if name == "some layers sharded":
+        fully_shard(model[1], mesh=mesh)
+        return model
+    if name == "fsdp1":
+        return FSDP1(model, device_id=torch.device("cpu"), use_orig_params=True)
+    return fully_shard(model, mesh=mesh)
+
+
+def agrees(name, folder):
+    """The weights after a whole run, and after one that is saved in the background and resumed."""
+    data, results = batches(STEPS), []
+    for resumed in (False, True)[: 1 + (name != "fsdp1")]:
+        model = laid_out(name)
+        optimizer = NLTGCR(model.parameters(), preconditioner=LAYOUTS[name], adam_lr=0.01)
+        if not resumed:
+            train(model, optimizer, data[:10], plain=True)
+        state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
+        if resumed:
+            dcp.load(state, checkpoint_id=folder)
+            set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
+        elif name != "fsdp1":
+            dcp.async_save(state, checkpoint_id=folder).result()
+        train(model, optimizer, data[10:], plain=True)
+        with FSDP1.summon_full_params(model):
+            results.append(whole(model))
+    return results
+
+
+def fsdp1_resumes(use_orig_params):
+    def start():
+        model = FSDP1(network(), device_id=torch.device("cpu"), use_orig_params=use_orig_params)
+        return model, NLTGCR(model.parameters())
+
+    (model, optimizer), (twin, resumed), data = start(), start(), halves(STEPS)
+    train(model, optimizer, data[:10], plain=True)
+    saved = FSDP1.optim_state_dict(model, optimizer)
+    shared = [saved]
+    dist.broadcast_object_list(shared)
+    for p, source in zip(twin.parameters(), model.parameters(), strict=True):
+        p.data.copy_(source.data)
+    resumed.load_state_dict(FSDP1.optim_state_dict_to_load(twin, resumed, shared[0]))
+    losses = [train(*run, data[10:], plain=True) for run in ((model, optimizer), (twin, resumed))]
+    FSDP1.optim_state_dict(twin, resumed)  # it fails if the ranks' numbers have parted
+    return losses
+
+
+def broadcast():
+    """Rank 0 alone has the checkpoint."""
+    model, twin, data = wrapped("fsdp", "noisy"), wrapped("fsdp", "noisy"), halves(STEPS)
+    optimizer, resumed = NLTGCR(model.parameters()), NLTGCR(twin.parameters())
+    train(model, optimizer, data[:10], plain=True)
+    options = StateDictOptions(full_state_dict=True, cpu_offload=True)
+    saved = get_optimizer_state_dict(model, optimizer, options=options)
+    twin.load_state_dict(model.state_dict())
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_optimizer_state_dict(twin, resumed, saved, options=options)
+    return train(model, optimizer, data[10:], plain=True), train(twin, resumed, data[10:], plain=True)
 
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    timeout = timedelta(seconds=120)
+    timeout = timedelta(seconds=40)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
     reports = {(w, c): run(w, c, folder / f"{w}-{c}") for w in WRAPPERS for c in CASES}
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
-    reports["fsdp", "kronecker"] = refusal("fsdp", preconditioner="kronecker")
+    reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
+    reports |= {("fsdp1", "resumes", kept): fsdp1_resumes(kept) for kept in (False, True)}
+    reports["broadcast"] = broadcast()
+    reports["paper on fsdp1"] = attempt(partial(split, "fsdp1", False, NLTGCR.paper))
     for plain in (False, True):
         reports |= {(k, plain): attempt(partial(split, k, plain)) for k in ("fsdp1", "zero")}
         reports["join", plain] = joined(plain)

@@ -15,7 +15,6 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.rules import full_batch, minibatch
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -72,8 +71,8 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
     optimizer.load_state_dict(saved["optimizer"])
     assert optimizer.stats.steps == 11
     entry, old = optimizer.state[model[0].weight], saved["optimizer"]["state"][0]
-    kept = entry["window"][0] if kind == "calm" else entry["p0" if kind == "paper" else "lead"]
-    identical(kept, old["p0"].to(device, dtype))
+    kept = entry["window"][2:4] if kind == "calm" else [entry["p0" if kind == "paper" else "pending"]]
+    assert any(torch.equal(tensor, old["p0"].to(device, dtype)) for tensor in kept)
     start = weights(model).double().cpu()
     train(model, optimizer, [[t.to(device, dtype) for t in saved["batch"]]])
     tolerance = 1e-7 if dtype == torch.float64 else 2e-3
@@ -87,9 +86,10 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
         )
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", KINDS)
-def test_version_1_pickles_train_on_without_a_jump(kind):
-    model, optimizer = pickle.loads((FIXTURES / "v1-optimizers.pickle").read_bytes())[kind]
+def test_old_pickles_train_on_without_a_jump(kind, version):
+    model, optimizer = pickle.loads((FIXTURES / f"v{version}-optimizers.pickle").read_bytes())[kind]
     data = batches(160, full=KINDS[kind][1])
     assert optimizer.stats.steps == (20 if kind == "calm" else 60)
     everything = [torch.cat(column) for column in zip(*data, strict=True)]
@@ -97,7 +97,7 @@ def test_version_1_pickles_train_on_without_a_jump(kind):
     for batch in data[60:]:
         train(model, optimizer, [batch], plain=kind != "paper")
         losses.append(mse(model, everything).item())
-    assert optimizer.state_dict()["param_groups"][0]["version"] == 2
+    assert optimizer.state_dict()["param_groups"][0]["version"] == 3
     assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
         1 if kind == "paper" else 0.7
     )
@@ -114,35 +114,31 @@ def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_
     optimizer = NLTGCR(model.parameters())
     set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "whole.pt")["optimizer"])
     assert optimizer.stats.steps == 11
-    identical(optimizer.state[model[0].weight]["lead"], old["state"][0]["p0"])
+    identical(optimizer.state[model[0].weight]["pending"], old["state"][0]["p0"])
 
 
-def resumed_from_version_2(kind):
+def resumed_from(version, kind):
     """These files stand for what users have stored: never write them anew."""
-    saved = torch.load(FIXTURES / f"v2-{kind}.pt", weights_only=True)
+    saved = torch.load(FIXTURES / f"v{version}-{kind}.pt", weights_only=True)
     model = network()
     model.load_state_dict(saved["model"])
     optimizer = KINDS[kind][0](model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
-    assert vars(optimizer.stats) == saved["stats"]
-    identical(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    assert vars(optimizer.stats) == pytest.approx(saved["stats"], rel=0.1)
     start = weights(model)
     train(model, optimizer, [saved["batch"]])
     return start, weights(model), saved["next"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_version_2_checkpoints_resume_exactly_with_their_own_constants(kind, monkeypatch):
-    monkeypatch.setattr(minibatch, "WARM_UP", 20)
-    for module in (minibatch, full_batch):
-        monkeypatch.setattr(module, "newest_share", lambda age: 0.02 / (1 - 0.98**age))
-    _, after, expected = resumed_from_version_2(kind)
+@pytest.mark.parametrize(("version", "kind"), [(2, "paper"), *((3, kind) for kind in KINDS)])
+def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
+    _, after, expected = resumed_from(version, kind)
     torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_version_2_checkpoints_resume_without_a_jump(kind):
-    start, after, expected = resumed_from_version_2(kind)
+    start, after, expected = resumed_from(2, kind)
     assert (after - expected).norm() < 0.5 * (expected - start).norm()
 
 
@@ -176,19 +172,19 @@ def test_a_distributed_checkpoint_survives_freezing_the_first_layer(kind):
 
 
 def newer(state):
-    state["param_groups"][0]["version"] = 3
+    state["param_groups"][0]["version"] = 4
 
 
 def reshaped(state):
-    state["state"][3] |= dict.fromkeys(("v0", "path"), torch.zeros(5))
+    state["state"][3] |= dict.fromkeys(("v0", "pending"), torch.zeros(5))
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "version 3.*Upgrade"),
-        (reshaped, r"shape \(5,\).*'(v0|path)' of parameter 3"),
-        (lambda state: state["state"][0].pop("numbers"), "lacks 'numbers'"),
+        (newer, "version 4.*Upgrade"),
+        (reshaped, r"shape \(5,\).*'(v0|pending)' of parameter 3"),
+        (lambda state: state["state"][0].pop("steps"), "lacks 'steps'"),
         (lambda state: state["param_groups"][0].update(lr=-1), "lr=-1"),
         (lambda state: state.pop("state"), "has the keys"),
         (

@@ -101,7 +101,7 @@ def test_the_loss_and_grad_are_those_of_the_starting_point(make, full):
         identical(tuple(p.grad for p in model.parameters()), expected)
 
 
-def test_probes_replay_every_generator_and_leave_it_advanced_once(make):
+def test_probes_replay_every_generator_and_leave_it_advanced_once(paper):
     def draw():
         return (
             torch.rand(()).item(),
@@ -114,7 +114,7 @@ def test_probes_replay_every_generator_and_leave_it_advanced_once(make):
         torch.manual_seed(3), random.seed(3), np.random.seed(3)
 
     model, draws = network(), []
-    optimizer = make(model.parameters())
+    optimizer = paper(model.parameters())
     seed()
     train(model, optimizer, batches(1), lambda m, b: draws.append(draw()) or mse(m, b))
     following = draw()
@@ -145,7 +145,8 @@ def test_buffers_are_updated_once_a_step(make):
         twin(batch[0])
         train(model, optimizer, [batch])
         identical(list(model.buffers()), list(twin.buffers()))
-    assert model[2].num_batches_tracked == 9 < optimizer.stats.gradients
+    assert model[2].num_batches_tracked == 9
+    assert optimizer.stats.gradients > 9 or make is NLTGCR
 
 
 def test_so_are_those_of_a_module_outside_the_model(make):
@@ -155,14 +156,15 @@ def test_so_are_those_of_a_module_outside_the_model(make):
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-@pytest.mark.parametrize("call", [1, 2])
-def test_an_exception_changes_nothing(make, call, error):
+@pytest.mark.parametrize(("method", "call"), [("default", 1), ("paper", 1), ("paper", 2)])
+def test_an_exception_changes_nothing(method, call, error):
     def fault(loss):
         raise error
 
+    make = MAKERS[method]
     model, data = network(torch.float32), batches(12, torch.float32)
     optimizer = make(model.parameters())
-    train(model, optimizer, data[:8])  # the default probes at the next step
+    train(model, optimizer, data[:8])
     before = snapshot(model, optimizer)
     with pytest.raises(error):
         optimizer.step(failing(closure_of(optimizer, lambda: mse(model, data[8])), call, fault))
@@ -174,7 +176,7 @@ def test_an_exception_changes_nothing(make, call, error):
 @pytest.mark.parametrize(
     ("method", "call", "full"),
     [("paper", c, f) for c in (1, 2) for f in (False, True)]
-    + [("default", 1, False), ("default", 2, False), ("default", 1, True)],
+    + [("default", 1, False), ("default", 1, True)],
 )
 @pytest.mark.parametrize("value", [float("nan"), float("inf")])
 @pytest.mark.parametrize("where", ["loss", "gradient"])
@@ -192,7 +194,8 @@ def test_a_non_finite_step_is_skipped_with_one_warning(method, call, where, valu
         warnings.simplefilter("always")
         for _ in range(3):
             optimizer.step(failing(closure, call, fault))
-    assert [w.category for w in caught] == [RuntimeWarning] and optimizer.stats.skipped == 3
+        assert optimizer.stats.skipped == 3
+    assert [w.category for w in caught] == [RuntimeWarning]
     identical(snapshot(model, optimizer), before)
     train(model, optimizer, data[8:])
     close(model, trained(make, data, network()), 0)

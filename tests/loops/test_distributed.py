@@ -5,9 +5,10 @@ import sys
 import pytest
 import torch
 
+from benchmarks.ablations import Ablated
 from nltgcr_torch import NLTGCR
 from tests.helpers import batches, identical, trained, weights
-from tests.loops.ranks import CASES, STEPS, WRAPPERS, model_of
+from tests.loops.ranks import CASES, LAYOUTS, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
 
 every_wrapper = pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -68,13 +69,25 @@ def test_no_sync_equals_the_whole_batch(ranks):
     torch.testing.assert_close(ranks[0]["no_sync"], expected, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"), [("fsdp1", "FSDP1"), ("zero", "ZeroRedundancyOptimizer")]
-)
-def test_split_weights_train_in_a_plain_loop_and_refuse_a_closure(ranks, kind, name):
-    (first, fall), (second, _) = (rank[kind, True] for rank in ranks)
+@pytest.mark.parametrize("kind", ["fsdp1", "zero"])
+def test_split_weights_train_and_the_papers_method_is_refused(ranks, kind, plain):
+    (first, fall), (second, _) = (rank[kind, plain] for rank in ranks)
     identical(first, second)
-    assert fall < 0.05 and all(name in rank[kind, False] for rank in ranks)
+    assert fall < 0.05 and all("FSDP1" in rank["paper on fsdp1"] for rank in ranks)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_every_layout_matches_one_process_and_resumes(ranks, name):
+    options = {"preconditioner": LAYOUTS[name], "adam_lr": 0.01, "window": name in ("kronecker", "diagonal")}
+    expected = weights(trained(Ablated, batches(STEPS), model_of("noisy"), plain=True, **options))
+    torch.testing.assert_close(ranks[0][name][0], expected, rtol=0, atol=1e-6)
+    identical(ranks[0][name][-1], ranks[1][name][0])
+
+
+@pytest.mark.parametrize("how", ["broadcast", ("fsdp1", "resumes", False), ("fsdp1", "resumes", True)])
+def test_a_checkpoint_of_whole_tensors_resumes_exactly(ranks, how):
+    for rank in ranks:
+        assert rank[how][0] == rank[how][1]
 
 
 def test_join_lets_one_rank_go_on(ranks, plain):
@@ -89,4 +102,3 @@ def test_version_1_loads_into_shards_and_held_gradients_are_refused(ranks):
 @every_wrapper
 def test_what_cannot_be_distributed_is_refused(ranks, wrapper):
     assert "finite-difference" in ranks[0][wrapper, "exact"]
-    assert "'diagonal'" in ranks[0]["fsdp", "kronecker"]

@@ -6,6 +6,7 @@ from torch import nn
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import (
+    MAKERS,
     batches,
     close,
     closure_of,
@@ -30,15 +31,15 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
     losses = train(model, optimizer, batches(150, dtype, full))
     assert losses[-1] < losses[0] / 200
     entry = optimizer.state[model.weight]
-    assert model.weight.dtype == dtype and entry.get("p0", entry.get("lead")).dtype == torch.float32
+    assert model.weight.dtype == dtype and entry.get("p0", entry.get("pending")).dtype == torch.float32
 
 
 @pytest.mark.parametrize("around_the_step", [False, True])
-def test_autocast_measures_the_true_curvature(make, device, around_the_step):
+def test_autocast_measures_the_true_curvature(paper, device, around_the_step):
     autocast = partial(torch.autocast, device.type, torch.bfloat16)
     model, scale = nn.Linear(64, 64, bias=False), 8
     x = torch.linalg.qr(torch.randn(30, 64, 64)).Q * scale  # every batch has the same Hessian
-    optimizer, curvatures, losses = make(model.parameters()), [], []
+    optimizer, curvatures, losses = paper(model.parameters()), [], []
     for batch in zip(x, torch.randn_like(x) / 10, strict=True):
         with autocast(enabled=around_the_step):
             losses += train(model, optimizer, [batch], autocast()(mse))
@@ -47,9 +48,9 @@ def test_autocast_measures_the_true_curvature(make, device, around_the_step):
     assert losses[-1] < losses[0] / 2 and optimizer.stats.lost_probes == 0
 
 
-def test_a_probe_lost_in_rounding_is_noticed(make):
+def test_a_probe_lost_in_rounding_is_noticed(paper):
     x = nn.Parameter(torch.full((4,), 100.0))
-    optimizer = make([x])
+    optimizer = paper([x])
 
     def loss():
         rounded = x + (x.bfloat16().float() - x).detach()
@@ -83,8 +84,9 @@ def test_a_grad_scaler_changes_nothing_even_as_its_scale_grows(make, device, ful
     assert scaler.get_scale() == 2.0**20
 
 
-@pytest.mark.parametrize("call", [1, 2])
-def test_an_overflow_skips_the_step_and_lowers_the_scale(make, device, call):
+@pytest.mark.parametrize(("method", "call"), [("default", 1), ("paper", 1), ("paper", 2)])
+def test_an_overflow_skips_the_step_and_lowers_the_scale(method, device, call):
+    make = MAKERS[method]
     model, batch = network(torch.float32), batches(1, torch.float32)[0]
     optimizer, scaler = make(model.parameters()), torch.amp.GradScaler(device.type)
     closure = partial(scaled_closure, model, optimizer, scaler, batch)

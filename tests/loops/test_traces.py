@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch import nn
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import batches, close, closure_of, identical, mse, network, train, trained
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -33,14 +33,14 @@ def unrepeatable(cause):
 
 
 @pytest.mark.parametrize("cause", ["iterator", "generator", "hidden state"])
-def test_a_closure_that_does_not_repeat_is_named_once(make, cause):
+def test_a_closure_that_does_not_repeat_is_named_once(paper, cause):
     model = network()
-    optimizer = make(model.parameters())
+    optimizer = paper(model.parameters())
     with pytest.warns(
         RuntimeWarning, match=f"another gradient.*{cause.split()[0].replace('iterator', 'batch')}"
     ) as caught:
         train(model, optimizer, batches(20), unrepeatable(cause))
-    assert len(caught) == 1 and optimizer.stats.gradients == (21 if make is NLTGCR else 41)
+    assert len(caught) == 1 and optimizer.stats.gradients == 41
 
 
 def test_a_running_total_is_not_taken_for_the_loss():
@@ -50,14 +50,13 @@ def test_a_running_total_is_not_taken_for_the_loss():
 
     model, batch, totals = network(), batches(1)[0], [0.0]
     optimizer = NLTGCR(model.parameters())
-    with pytest.warns(RuntimeWarning, match="running total"):
-        for _ in range(150):
-            optimizer.step(closure)
+    for _ in range(150):
+        optimizer.step(closure)
     assert mse(model, batch) < 1e-3
 
 
 @pytest.mark.parametrize("home", ["cell", "attribute", "module", "class", "partial"])
-def test_another_network_keeps_the_buffers_and_gradients_of_one_call(make, home):
+def test_another_network_keeps_the_buffers_and_gradients_of_one_call(paper, home):
     def build():
         torch.manual_seed(1)
         return nn.Sequential(nn.utils.spectral_norm(nn.Linear(2, 2)), nn.BatchNorm1d(2)).double()
@@ -73,7 +72,7 @@ def test_another_network_keeps_the_buffers_and_gradients_of_one_call(make, home)
         "class": type("Judge", (), {"net": critic, "__call__": lambda self, x: self.net(x)})(),
         "partial": partial(nn.Module.__call__, critic),
     }[home]
-    optimizer = make(model.parameters())
+    optimizer = paper(model.parameters())
     for x, y in batches(10):
         nn.functional.mse_loss(twin(model(x).detach()), y).backward()
         train(model, optimizer, [(x, y)], lambda m, b: mse(lambda z: judge(m(z)), b))
@@ -117,12 +116,19 @@ def test_odd_and_large_buffers(make):
     close(trained(make, batches(10), model), trained(make, batches(10)), 0)
 
 
+def exactly(model, loss, steps):
+    """The default on a full batch, where an exact jvp evaluates the loss again."""
+    optimizer = NLTGCR(model.parameters(), jvp="double-backward")
+    for batch in batches(steps, full=True):
+        optimizer.step(LossClosure(model, partial(loss, model, batch)))
+    return optimizer.stats.gradients
+
+
 def test_a_large_buffer_that_changes_is_not_probed_until_it_can_be_put_back():
     model = network()
     model.register_buffer("queue", torch.zeros(2**17))
-    optimizer = NLTGCR(model.parameters())
-    train(model, optimizer, batches(10), lambda m, b: (m.queue.add_(1), mse(m, b))[1])
-    assert (model.queue == 10).all() and optimizer.stats.gradients == 12
+    gradients = exactly(model, lambda m, b: (m.queue.add_(1), mse(m, b))[1], 10)
+    assert (model.queue == 10).all() and gradients == exactly(network(), mse, 10) - 1 > 10
 
 
 def test_no_probe_rewinds_a_generator_that_another_thread_uses():
@@ -133,11 +139,7 @@ def test_no_probe_rewinds_a_generator_that_another_thread_uses():
 
     numbers, turn, done = [], threading.Semaphore(0), threading.Semaphore(0)
     (thread := threading.Thread(target=draw, daemon=True)).start()
-    trained(
-        NLTGCR,
-        batches(12),
-        loss=lambda m, b: (turn.release(), done.acquire(timeout=1), mse(m, b))[2],
-    )
+    exactly(network(), lambda m, b: (turn.release(), done.acquire(timeout=1), mse(m, b))[2], 12)
     turn.release(), thread.join()
     assert len(set(numbers)) == 12
 

@@ -133,7 +133,7 @@ def fit_accelerate(accelerator, make, model, data):
 
 def test_accelerate_equals_a_plain_loop(make, accelerator):
     model, data = network(), batches(20)
-    assert fit_accelerate(accelerator(), make, model, data).gradients > 20
+    assert (fit_accelerate(accelerator(), make, model, data).gradients > 20) == (make is not NLTGCR)
     close(model, trained(make, data), 0)
 
 
@@ -163,7 +163,7 @@ def test_skorch_equals_a_plain_loop(make):
     )
     net.fit(*(torch.cat(column) for column in zip(*data, strict=True)))
     close(model, trained(make, data, lr=0.5), 0)
-    assert net.optimizer_.stats.gradients > 20
+    assert (net.optimizer_.stats.gradients > 20) == (make is not NLTGCR)
 
 
 def language_model():
@@ -196,7 +196,8 @@ def fit_trainer(make, folder, resume=None, stock=False, **options):
 @pytest.mark.parametrize("build", [NLTGCR, partial(NLTGCR.paper, lr=0.3, normalize=True)])
 def test_the_transformers_trainer_trains(build, bf16, tmp_path, accelerator):
     _, stats, loss = fit_trainer(build, tmp_path, max_steps=60, bf16=bf16)
-    assert loss < 1.7 and stats.steps == 60 < stats.gradients  # it starts at 2.5
+    assert loss < 1.7 and stats.steps == 60  # it starts at 2.5
+    assert (stats.gradients > 60) == (build is not NLTGCR)
 
 
 def test_its_accumulation_equals_the_large_batch(tmp_path, accelerator):

@@ -1,14 +1,16 @@
 from functools import partial
-from unittest import mock
 
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional as F
 
-from nltgcr_torch import NLTGCR
-from nltgcr_torch.rules import full_batch, prior
-from nltgcr_torch.vectors import Layout
+from benchmarks.ablations import Ablated
+from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch.rules import full_batch
+from nltgcr_torch.rules.entries import squarest
+from nltgcr_torch.rules.initial import SMALLEST
+from nltgcr_torch.rules.settings import Settings
 from nltgcr_torch.window import Window
 from tests.helpers import batches, closure_of, linear, mse, network, train, trained, weights
 from tests.reference import minibatch_steps
@@ -24,10 +26,11 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     losses = train(model, optimizer, batches(300, torch.float32, full), plain=plain)
     assert losses[-1] < losses[0] / (5000 if full else 100)
     assert optimizer.stats.calm == full
-    assert optimizer.stats.gradients == 300 + (0 if plain else 2 if full else 5)
+    assert optimizer.stats.gradients == 300
 
 
-def test_the_minibatch_step_equals_the_plain_reference():
+@pytest.mark.parametrize("rank", [3, 32])
+def test_the_minibatch_step_equals_the_plain_reference(rank):
     def build():
         torch.manual_seed(0)
         layers = [
@@ -41,18 +44,19 @@ def test_the_minibatch_step_equals_the_plain_reference():
 
     data = [
         (x, y + 2 * (-1) ** i * torch.randn_like(y))
-        for i, (x, y) in enumerate(batches(45, size=12))
+        for i, (x, y) in enumerate(batches(65, size=24))
     ]
-    with mock.patch("nltgcr_torch.rules.minibatch.ALIKE", 2):  # the reference takes no pauses
-        model = trained(NLTGCR, data, build(), plain=True)
-    minibatch_steps(twin := build(), data, mse)
+    options = {"rank": rank, "adam_lr": 0.005, "window": False}  # the reference takes no pauses
+    model = trained(Ablated, data, build(), plain=True, **options)
+    minibatch_steps(twin := build(), data, mse, Settings(rank=rank), initial=0.005)
     torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
     assert (weights(model) - weights(build())).abs().max() > 0.01
 
 
-def test_the_two_calls_mix_and_probes_can_be_turned_off():
+@pytest.mark.parametrize("probes", [False, True])
+def test_the_two_calls_mix_and_neither_calls_the_closure_twice(probes):
     model, data, calls = network(), batches(120), []
-    optimizer = NLTGCR(model.parameters(), probes=False)
+    optimizer = NLTGCR(model.parameters(), probes=probes)
     for i, batch in enumerate(data):
         last = train(
             model, optimizer, [batch], lambda m, b: calls.append(0) or mse(m, b), i % 3 == 1
@@ -60,42 +64,62 @@ def test_the_two_calls_mix_and_probes_can_be_turned_off():
     assert len(calls) == optimizer.stats.gradients == 120 and last[0] < 0.05
 
 
-def test_the_loss_bounds_the_gain_and_a_probe_excuses_a_shifted_one():
-    def gain(kept, **options):
-        model = network()
-        optimizer = NLTGCR(model.parameters(), **options)
-        train(
-            model, optimizer, batches(60), lambda m, b: (f := mse(m, b)) - (1 - kept) * f.detach()
-        )
-        return optimizer.stats.step_size
+def test_kronecker_is_the_default_at_full_rank():
+    def run(make, **options):
+        torch.manual_seed(0)
+        return weights(trained(make, batches(9), network(torch.float64, nn.Linear(8, 40), nn.Linear(40, 8)), **options))
 
-    assert gain(1e-4, probes=False) < gain(1) / 2 and gain(1e-4) == pytest.approx(gain(1))
+    assert torch.equal(run(NLTGCR, preconditioner="kronecker"), run(Ablated, rank=40))
+    assert not torch.equal(run(NLTGCR), run(Ablated, rank=40))
 
 
-@torch.no_grad()
-def test_trained_weights_get_a_small_prior_and_their_new_head_does_not():
-    body, head = nn.Linear(64, 64).weight, nn.Linear(64, 10).weight
-    fresh, factors = prior.prior(Layout([body, head], stacked=True))
-    assert fresh == pytest.approx(prior.FRESH / (3 * 64) ** 0.5, rel=0.05) and factors == [1, 1]
-    body += torch.randn(64, 1) * torch.randn(64) / 30
-    small, factors = prior.prior(Layout([body, head], stacked=True))
-    assert (
-        small < fresh / 4
-        and factors[0] == 1
-        and small * factors[1] == pytest.approx(fresh, rel=0.1)
-    )
+def test_one_view_serves_convolutions_and_stacks_of_matrices():
+    shapes = [(64, 32, 3, 3), (64, 3, 7, 7), (8, 512, 2048), (1, 197, 768)]
+    assert list(map(squarest, shapes)) == [(64, 288), (64, 147), (4096, 2048), (197, 768)]
+
+
+def test_an_exact_jvp_gives_a_full_batch_the_curvature_at_the_new_point():
+    def curvature(jvp):
+        model = nn.ParameterList([torch.ones(1, dtype=torch.float64)])
+        optimizer = NLTGCR(model.parameters(), jvp=jvp, adam_lr=0.1)
+        for _ in range(4):
+            x = model[0].item()
+            optimizer.step(LossClosure(model, lambda: model[0].pow(4).sum()))
+        return optimizer.stats.curvature / (12 * x**2)
+
+    assert curvature("forward") == pytest.approx(1) and curvature("finite-difference") > 1.05
+
+
+def initial(*params):
+    optimizer = NLTGCR(params)
+    for p in params:
+        p.grad = torch.zeros_like(p)
+    optimizer.step()
+    return [optimizer.state[p]["initial_step_size"] for p in params]
+
+
+@pytest.mark.parametrize("width", [128, 512])
+def test_trained_weights_start_lower_by_their_width_and_their_new_head_does_not(width):
+    body, head = torch.randn(width, width) / 30, torch.randn(width, width // 2) / 30
+    assert initial(body, head) == pytest.approx([0.04 / 30] * 2, rel=0.02)
+    body += torch.randn(width, 1) * torch.randn(width) / 150
+    expected = [0.04 / 30 * 32 / (width / 2**0.5), 0.04 / 30]
+    assert initial(body, head) == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.parametrize("scale", [3, 10, 100])
 @pytest.mark.parametrize("zeroed", [False, True])
 @torch.no_grad()
 def test_a_new_head_steps_by_its_own_size_among_larger_trained_weights(scale, zeroed):
-    body, head = nn.Linear(64, 64).weight, nn.Linear(64, 10).weight
-    body.add_(torch.randn(64, 1) * torch.randn(64) / 30).mul_(scale)
+    body, head = nn.Linear(2048, 2048).weight, nn.Linear(2048, 400).weight
+    body.add_(torch.randn(2048, 1) * torch.randn(2048) / 300).mul_(scale)
     head.mul_(not zeroed)
-    gain, factors = prior.prior(Layout([body, head], stacked=True))
-    size = (prior.SMALLEST / 64) ** 0.5 if zeroed else head.std().item()
-    assert factors[0] == 1 and gain * factors[1] == pytest.approx(prior.FRESH * size, rel=0.01)
+    size = (SMALLEST / 2048) ** 0.5 if zeroed else head.std().item()
+    assert initial(body, head)[1] == pytest.approx(0.04 * size, rel=0.01)
+
+
+def test_a_matrix_that_starts_at_nothing_counts_by_its_width():
+    assert initial(1e-6 * torch.randn(48, 48)) == pytest.approx([0.04 * (SMALLEST / 48) ** 0.5])
 
 
 def test_rows_that_no_batch_touches_stay():
@@ -118,9 +142,10 @@ def test_the_calm_direction_equals_nested_projections(pairs):
     v /= (p * v).sum(1, keepdim=True)
     r, rms = torch.randn_like(p[0]), torch.rand_like(p[0]) + 0.5
     window = Window(p.flip(0), v.flip(0), pairs, conjugate=True)
-    direction = partial(
-        full_batch.direction, window, precondition=lambda x: (x / rms, x @ (x / rms))
-    )
+
+    def direction(r):
+        return full_batch.direction(window, 0 * r, lambda out: out.copy_(r), lambda x: x.div_(rms))
+
     torch.testing.assert_close(direction(r), nested(0, r))
     torch.testing.assert_close(direction(v[0]), p[0])  # the secant
 
