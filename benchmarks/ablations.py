@@ -1,6 +1,5 @@
 """The default with one setting changed. The settings are no part of the package's API."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any

@@ -24,7 +24,7 @@ def of_run(task: str, optimizer: str) -> str:
     chosen = method(optimizer)
     build, arguments = chosen.build, dict[str, object]()
     while isinstance(build, partial):
-        build, arguments = build.func, build.keywords | arguments
+        arguments, build = build.keywords | arguments, build.func
     flags = {k: v for k, v in vars(chosen).items() if k not in ("build", "centre")}
     loop = [_meaning(inspect.getsource(part)) for part in (training, Method)]
     modules = f"{__package__}.tasks.{task}", build.__module__

@@ -128,8 +128,8 @@ def _copy(entry: Entry, param: Tensor, shapes: dict[str, Any], index: int) -> En
     for key, shape in shapes.items():
         if copied[key].shape != shape:
             raise ValueError(
-                f"state_dict has shape {tuple(copied[key].shape)} for {key!r} of parameter {index}, "
-                f"which needs shape {tuple(shape)}. Load a checkpoint of this model."
+                f"state_dict has shape {tuple(copied[key].shape)} for {key!r} of parameter "
+                f"{index}, which needs shape {tuple(shape)}. Load a checkpoint of this model."
             )
     return copied
 

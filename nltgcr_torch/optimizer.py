@@ -95,7 +95,8 @@ class NLTGCR(Optimizer):
         own |= {"adapt": adapt}
         more |= {key: value for key, value in own.items() if value != options.OWN["default"][key]}
         options.check_keywords(more, method)
-        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay, "m": m}
+        defaults: dict[str, Any] = {"lr": lr, "momentum": momentum, "m": m}
+        defaults |= {"weight_decay": weight_decay}
         defaults |= {"max_grad_norm": max_grad_norm, "maximize": maximize, "jvp": jvp}
         defaults |= {key: more.get(key, value) for key, value in options.OWN[method].items()}
         defaults |= {"method": method, "version": checkpoint.VERSION}
@@ -202,7 +203,10 @@ class NLTGCR(Optimizer):
         if closure is not None and not isinstance(closure, Evaluation):
             evaluation = self._evaluate(closure, scaler)
         assert evaluation is None or isinstance(evaluation, Evaluation)
-        finite, first = None, next((p for g in groups for p in g["params"] if has_gradient(p)), None)
+        finite, first = (
+            None,
+            next((p for g in groups for p in g["params"] if has_gradient(p)), None),
+        )
         if first is not None:
             with torch.autocast(first.device.type, enabled=False):
                 finite, skipped = self._take(evaluation, idle)
@@ -223,12 +227,14 @@ class NLTGCR(Optimizer):
                 "scaler= goes with a closure. Without one, call scaler.step(optimizer)."
             )
         if closure is None and not idle and (self._paper or jvp != FINITE_DIFFERENCE):
-            raise TypeError(NO_CLOSURE.format(what="NLTGCR.paper" if self._paper else f"jvp={jvp!r}"))
+            raise TypeError(
+                NO_CLOSURE.format(what="NLTGCR.paper" if self._paper else f"jvp={jvp!r}")
+            )
 
     def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
         first = self.param_groups[0]
-        exact = first["jvp"] != FINITE_DIFFERENCE and first.get("probes") and is_full(self.state)
+        exact = first["jvp"] != FINITE_DIFFERENCE and first.get("probes", False) and is_full(self.state)
         params = _trained(self.param_groups)
         return Evaluation(closure, params, first, self._memory, scaler, self._paper or exact)
 

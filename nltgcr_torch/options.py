@@ -54,11 +54,11 @@ GLOBAL: dict[str, Check] = {
     "normalize": _one_of(False, True),
 }
 
-OWN = {  # the options that only one method has, and their defaults
+OWN: dict[str, dict[str, Any]] = {  # the options that only one method has, and their defaults
     "default": {"preconditioner": "low-rank", "probes": True, "adam_lr": None, "adapt": True},
     "paper": {"eta": None, "line_search": False, "restart_every": None, "normalize": False},
 }
-# AdamW's other options: the values that ask for nothing that NLTGCR lacks, and what to do otherwise.
+# AdamW's other options: the values that ask for nothing that is lacking, and the remedy for others.
 OF_ADAMW: dict[str, tuple[tuple[Any, ...], str]] = {
     "foreach": ((None, False, True), "True, False or None; all give the same batched step"),
     "fused": ((None, False, True), "True, False or None; all give the same batched step"),
@@ -77,7 +77,9 @@ def check_keywords(keywords: dict[str, Any], method: str) -> None:
         if name in OF_ADAMW:
             require(value in OF_ADAMW[name][0], name, value, OF_ADAMW[name][1])
         elif name not in OWN[method]:
-            raise TypeError(f"NLTGCR's {method} method has no option {name}={value!r}. Leave it out.")
+            raise TypeError(
+                f"NLTGCR's {method} method has no option {name}={value!r}. Leave it out."
+            )
 
 
 def check_group(group: dict[str, Any], defaults: dict[str, Any]) -> None:

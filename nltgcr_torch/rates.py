@@ -12,7 +12,7 @@ FLAT = 20  # steps for which a rate that is set by hand must not have risen; a w
 
 
 class Rates:
-    """Warns once. A scheduler names its base rate; a loop that sets `lr` shows it only with time."""
+    """Warns once. A scheduler names its base rate; a loop that sets `lr` shows it with time."""
 
     def __init__(self, settled: bool) -> None:
         self.settled, self.steps = settled, 0

@@ -54,7 +54,7 @@ def state_dtype(param: Tensor) -> torch.dtype:
 def local(tensor: Any, like: Any = None) -> Tensor:
     """This process's part of a tensor, as dense real numbers. Call it without gradients.
 
-    A gradient that tensor parallelism has left as a partial sum is first laid out `like` its weight.
+    A gradient that tensor parallelism left as a partial sum is first laid out `like` its weight.
     """
     if type(tensor) not in (Tensor, torch.nn.Parameter) and is_sharded(tensor):
         if like is not None and tensor.placements != like.placements:
@@ -153,7 +153,9 @@ class Layout:
         pairs = [(t, v) for t, v in zip(tensors, self.views(flat), strict=True) if t is not None]
         assign([local(tensor) for tensor, _ in pairs], [view for _, view in pairs])
 
-    def take(self, entries: Sequence[dict[str, Any]], keys: Sequence[str], spare: int = 0) -> Tensor:
+    def take(
+        self, entries: Sequence[dict[str, Any]], keys: Sequence[str], spare: int = 0
+    ) -> Tensor:
         """Move tensors out of the parameters' entries, into a row for each key and `spare` more."""
         rows = self.empty(len(keys) + spare)
         for key, row in zip(keys, rows, strict=False):

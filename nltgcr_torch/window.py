@@ -68,7 +68,9 @@ class Window:
 
     def of_problems(self, kept: Tensor) -> "Window":
         """A window for these problems of a batch alone."""
-        p, v = (rows.new_empty(self.capacity, len(kept), rows.shape[2]) for rows in (self.p, self.v))
+        p, v = (
+            rows.new_empty(self.capacity, len(kept), rows.shape[2]) for rows in (self.p, self.v)
+        )
         self.stored(p)[:], self.stored(v)[:] = (self.stored(x)[:, kept] for x in (self.p, self.v))
         return Window(p, v, self.pushed, self.conjugate)
 
@@ -145,7 +147,9 @@ class Window:
         def solve(right: Tensor, transposed: bool) -> Tensor:
             column = (right if right.ndim == 1 else right.T).unsqueeze(-1)
             matrix = overlaps.mT if transposed else overlaps
-            found = torch.linalg.solve_triangular(matrix, column, upper=transposed, unitriangular=True)
+            found = torch.linalg.solve_triangular(
+                matrix, column, upper=transposed, unitriangular=True
+            )
             return found.squeeze(-1) if right.ndim == 1 else found.squeeze(-1).T
 
         y = solve(y, transposed=True)

@@ -41,7 +41,7 @@ def spd(n, condition=100.0, dtype=torch.float64):
 
 
 def minibatch_steps(model, data, loss, s, initial, beta=0.8):
-    """The default on minibatches, as docs/default.md has it, with each side's map formed in full."""
+    """The default on minibatches, as docs/default.md has it, with each side's map in full."""
     params, factor, descent, swings, span = list(model.parameters()), 1.0, 0.0, 0.0, 0.0
     states = [{"moments": [0, 0], "sketches": [0, 0], "pending": 0, "path": 0} for _ in params]
     for p, state in zip(params, states, strict=True):
@@ -60,7 +60,9 @@ def minibatch_steps(model, data, loss, s, initial, beta=0.8):
                 G, U = u.T, bases[i]
                 T = U if len(U) == len(G) else torch.cat([U, torch.eye(len(G)) - U.T @ U])
                 moments[i] += share * ((T @ G).square().mean(1) - moments[i])
-                u = T.T @ ((moments[i] + s.floor * moments[i].sum() / len(G)).rsqrt().diag() @ T @ G)
+                u = T.T @ (
+                    (moments[i] + s.floor * moments[i].sum() / len(G)).rsqrt().diag() @ T @ G
+                )
                 if turns or t % s.track_every == 0:
                     sketches[i] += share * (U @ G @ G.T - sketches[i])
                 if turns:

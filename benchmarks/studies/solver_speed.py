@@ -79,10 +79,10 @@ def convection(side: int, peclet: float, turns: int) -> Columns:
     """Central differences on a square grid, with this Péclet number in a cell, to 1e-8."""
     line = scipy.sparse.diags([-1 - peclet, 2.0, -1 + peclet], [-1, 0, 1], (side, side))
     matrix, b = scipy.sparse.kronsum(line, line, "csr"), torch.ones(side**2, dtype=torch.float64)
-    parts = map(torch.tensor, (matrix.indptr, matrix.indices, matrix.data))
+    starts, columns, values = map(torch.tensor, (matrix.indptr, matrix.indices, matrix.data))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        A = torch.sparse_csr_tensor(*parts)  # type: ignore[call-arg]
+        A = torch.sparse_csr_tensor(starts, columns, values)
     return race(
         lambda: tgcr(A, b).x,
         lambda: scipy.sparse.linalg.gmres(matrix, b.numpy(), rtol=1e-8)[0],
@@ -156,5 +156,7 @@ def rows(
         name = f"{side**2:,} unknowns, cell Péclet number {peclet}"
         yield Row("convection", name, partial(convection, side, peclet, 1))
     for batch in batches:
-        yield Row("equilibria", f"{batch} of width 256", partial(equilibrium, batch, 256, 2 * turns))
+        yield Row(
+            "equilibria", f"{batch} of width 256", partial(equilibrium, batch, 256, 2 * turns)
+        )
     yield Row("curves", f"{fits:,} fits of 3 unknowns", partial(curves, fits))

@@ -14,9 +14,10 @@ WITHOUT = ("window", "projected", "offset")  # a full batch and clamped weights 
 
 def show(groups: Groups, state: Mapping[Tensor, Entry]) -> None:
     for group in groups:
-        offset = float(group["lr"]) * (1 - group["momentum"])
+        share = float(group["lr"]) * (1 - group["momentum"])
         for p in group["params"]:
             entry = state.get(p, {})
+            offset = share * entry.get("boost", 1.0)
             if offset and "pending" in entry and not any(map(entry.get, WITHOUT)):
                 x = local(p)
                 entry["offset"], entry["trained"] = offset, like_parameter(x.clone(), p)

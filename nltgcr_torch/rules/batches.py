@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -24,6 +25,8 @@ Group = Mapping[str, Any]
 # The most entries in a batch of several: it bounds the step's memory, and hides a kernel's launch.
 LARGEST_ON_CPU, LARGEST_ELSEWHERE = 2**22, 2**26
 
+shared_numbers = itemgetter("initial_step_size", "projected", "peak_lr", "boost")
+
 
 class Batch:
     """Parameters of one form, as n × rows × columns; or vectors of any lengths, end to end.
@@ -31,13 +34,19 @@ class Batch:
     Attributes:
         initial: γ₀.
         adapts: whether γ is steered, or stays at γ₀.
+        lr: the group's, times the `boost` that makes up for its fall from its `peak`.
         tracks, turns: whether this step adds to the sketches, and turns the bases.
         regular: whether these parameters took the last step too.
         momentum: β. A weight that someone else keeps moving has no average of its own.
     """
 
     def __init__(
-        self, members: list[tuple[Tensor, Entry]], form: Form, group: Group, phase: tuple[bool, ...]
+        self,
+        members: list[tuple[Tensor, Entry]],
+        form: Form,
+        group: Group,
+        phase: tuple[bool, ...],
+        s: Settings,
     ) -> None:
         self.params, self.entries = [p for p, _ in members], [entry for _, entry in members]
         first, entry = members[0]
@@ -47,6 +56,11 @@ class Batch:
         self.initial = group["adam_lr"] or entry["initial_step_size"]
         self.adapts = group["adapt"] and not entry["projected"]
         self.tracks, self.turns, self.regular = phase
+        self.lr, self.peak, self.boost = group["lr"], entry["peak_lr"], 1.0
+        if self.adapts and s.makes_up and not isinstance(self.lr, Tensor) and self.lr:
+            self.peak, fastest = max(self.peak, self.lr), math.exp(s.speed * s.rise)
+            self.boost = min(self.peak / self.lr, entry["boost"] * fastest, s.ceiling)
+            self.lr = self.lr * self.boost
         self.momentum = 0.0 if entry["projected"] else group["momentum"]
         self.plain, self.sharding = is_plain(first), sharding(first)
         self.weights = self.parts(self.params)
@@ -67,7 +81,7 @@ class Batch:
         stacked = cast(stacked if stacked.is_contiguous() else stacked.contiguous(), self.like)
         return stacked if self.lengths or self.shape == self.apart else stacked.view(self.shape)
 
-    def split(self, stacked: Tensor) -> Sequence[Tensor]:
+    def split(self, stacked: Tensor) -> tuple[Tensor, ...]:
         if self.lengths:
             return stacked.split_with_sizes(self.lengths)
         return (stacked if self.shape == self.apart else stacked.view(self.apart)).unbind()
@@ -103,7 +117,9 @@ class Batch:
         if "path" in self.form.like_weights:
             return gathered
         size = gathered.numel() // self.count
-        return gathered.as_strided((self.count, *self.form.shapes["path"]), (size, self.form.stride))
+        return gathered.as_strided(
+            (self.count, *self.form.shapes["path"]), (size, self.form.stride)
+        )
 
     def products(self, g: Tensor, u: Tensor, path: Tensor, pending: Tensor) -> tuple[Any, Tensor]:
         """Of samples: g·u, g·path and g·pending, as this rank's terms of `total`."""
@@ -140,12 +156,13 @@ class Batch:
             self.store(f"{name}_basis", side.basis)
 
     def move(self, d: Tensor, pending: Tensor, taken: Tensor) -> None:
-        """x ← (1 − lr · 1e-3 · weight_decay) x + lr · d. What 16 bits round away stays pending."""
-        lr, weights = self.group["lr"], self.weights
+        """x ← x + lr · d, after weight decay. What 16 bits round away stays pending."""
+        lr, weights = self.lr, self.weights
         if isinstance(lr, Tensor):  # as `alpha` it would be read from the device
             lr = self.here(lr).reshape(())
         if decay := self.group["weight_decay"]:
-            torch._foreach_mul_(weights, 1 - self.here(taken) * (lr * (DECAY_RATE * decay)))
+            shrink = lr * (DECAY_RATE * decay / self.boost)
+            torch._foreach_mul_(weights, 1 - self.here(taken) * shrink)
         if weights[0].dtype != self.dtype:
             wanted = self.stack(weights).add_(d.mul_(lr))
             assign(weights, self.split(rounded := wanted.to(weights[0].dtype)))
@@ -179,7 +196,10 @@ def _owners(lengths: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def batches_of(
-    members: Iterable[tuple[Group, Sequence[Tensor]]], state: Mapping[Tensor, Entry], steps: int, s: Settings
+    members: Iterable[tuple[Group, Sequence[Tensor]]],
+    state: Mapping[Tensor, Entry],
+    steps: int,
+    s: Settings,
 ) -> list[Batch]:
     """Of these groups' parameters, whose entries are first made to fit them.
 
@@ -193,9 +213,10 @@ def batches_of(
             fit(entry, p, form)
             calls, learns = entry["calls"] + 1, bool(form.ranks) and not entry["projected"]
             turns = learns and (calls <= 2 * s.turn_every or calls % s.turn_every == 0)
-            phase = turns or learns and calls % s.track_every == 0, turns, entry["last_step"] == steps or is_flat_shard(p)
+            regular = entry["last_step"] == steps or is_flat_shard(p)
+            phase = turns or learns and calls % s.track_every == 0, turns, regular
             kind = p.dtype, p.device, is_plain(p) or (sharding(p), getattr(p, "placements", None))
-            key = phase, form.joined or form, kind, entry["initial_step_size"], entry["projected"]
+            key = phase, form.joined or form, kind, shared_numbers(entry)
             alike[key].append((p, entry))
             forms[key] = form
         for key, same in alike.items():
@@ -203,7 +224,7 @@ def batches_of(
             # Every rank must cut alike, whatever the size of its shard.
             size = len(same) if forms[key].joined else max(1, largest // max(1, same[0][0].numel()))
             chunks = (same[at : at + size] for at in range(0, len(same), size))
-            batches += [Batch(chunk, forms[key], group, key[0]) for chunk in chunks]
+            batches += [Batch(chunk, forms[key], group, key[0], s) for chunk in chunks]
     return batches
 
 
@@ -216,7 +237,9 @@ class Scalars:
         self.tensors = [entry[key] for key in SCALARS for entry in self.entries]
         self.mixed = any([(b.device, b.dtype) != (device, batches[0].dtype) for b in batches])
         stacked = torch.stack([t.to(device) for t in self.tensors] if self.mixed else self.tensors)
-        self.age, self.span, self.factor, self.descent, self.swings = stacked.view(len(SCALARS), -1).unbind()
+        self.age, self.span, self.factor, self.descent, self.swings = stacked.view(
+            len(SCALARS), -1
+        ).unbind()
 
     def spread(self, *vectors: Tensor) -> Iterable[Sequence[Tensor]]:
         rows = torch.stack(vectors).view(len(vectors), -1, 1, 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nltgcr_torch.probes.evaluation import Evaluation, Memory
 from nltgcr_torch.rules import minibatch, review
-from nltgcr_torch.rules.batches import Batch, Scalars, batches_of
+from nltgcr_torch.rules.batches import Scalars, batches_of
 from nltgcr_torch.rules.entries import DefaultRun, Entry, form_of, restart
 from nltgcr_torch.rules.full_batch import PATIENCE, FullBatch, Search, fits
 from nltgcr_torch.rules.initial import set_initial
@@ -29,7 +29,13 @@ class Default:
     def __init__(
         self, groups: Groups, state: State, closure: Evaluation | None, memory: Memory, s: Settings
     ) -> None:
-        self.groups, self.state, self.closure, self.memory, self.s = groups, state, closure, memory, s
+        self.groups, self.state, self.closure, self.memory, self.s = (
+            groups,
+            state,
+            closure,
+            memory,
+            s,
+        )
         self.run = DefaultRun.read(state.values())
 
     def step(self, idle: bool) -> bool | None:
@@ -96,8 +102,10 @@ class Default:
                 if some := [batch for batch in self.batches if batch.regular == regular]:
                     minibatch.step(some, read, run.paused, self.s)
         run.steps += 1
-        for entry in [entry for batch in self.batches for entry in batch.entries]:
-            entry["calls"], entry["last_step"] = entry["calls"] + 1, run.steps
+        for batch in self.batches:
+            for entry in batch.entries:
+                entry["calls"], entry["last_step"] = entry["calls"] + 1, run.steps
+                entry["peak_lr"], entry["boost"] = batch.peak, batch.boost
         review.mark(self.batches, self.memory.marks, run.steps)
         return finite
 
@@ -107,7 +115,10 @@ class Default:
         if most := max(missed := review.unnoticed_skips(entries)):
             self.run.steps, self.run.skipped = self.run.steps - most, self.run.skipped + most
             for entry, count in zip(entries, missed, strict=True):
-                entry["calls"], entry["last_step"] = entry["calls"] - count, entry["last_step"] - most
+                entry["calls"], entry["last_step"] = (
+                    entry["calls"] - count,
+                    entry["last_step"] - most,
+                )
             self.gather()
 
     def walk_back(self) -> None:
@@ -118,7 +129,10 @@ class Default:
         stride = 2.0 ** min(review.EVERY, self.run.failures - PATIENCE - 1)
         if 1 <= stride <= review.EVERY:
             n = Scalars(self.batches)
-            rates, nothing = n.spread(minibatch.newest_share(n.span + 1, self.s)), n.age.new_zeros(())
+            rates, nothing = (
+                n.spread(minibatch.newest_share(n.span + 1, self.s)),
+                n.age.new_zeros(()),
+            )
             for batch, (r,) in zip(self.batches, rates, strict=True):
                 pending = batch.load("pending")
                 batch.move(pending * (-stride * r), pending, nothing)
@@ -145,7 +159,9 @@ class Default:
     def full_batch_step(self) -> bool | None:
         """Take it, and say whether all was finite; or leave the full batch, and return None."""
         run, marks, m = self.run, self.memory.marks, self.groups[0]["m"]
-        params = [p for g in self.groups for p in g["params"] if self.state.get(p, {}).get("window")]
+        params = [
+            p for g in self.groups for p in g["params"] if self.state.get(p, {}).get("window")
+        ]
         entries = [self.state[p] for p in params]
         same = all(b.adapts and entry["window"] for b in self.batches for entry in b.entries)
         same = same and all(p.requires_grad or p.grad is not None for p in params)
@@ -181,7 +197,7 @@ class Default:
     def begin_again(self, param: Tensor, entry: Entry) -> None:
         """Start the minibatch step afresh, from the weights as they are."""
         torch._foreach_zero_([entry[key] for key in ("span", "swings")])
-        entry["step_factor"].fill_(1)
+        entry["step_factor"].clamp_max_(1)
         del entry["pending"]
         restart(entry, param, form_of(param, self.groups[0]["preconditioner"], self.s))
 
@@ -192,7 +208,7 @@ def stats_of(groups: Groups, state: State) -> Stats:
         return Stats()
     run, (group, entry) = DefaultRun.read(state.values()), max(pairs, key=lambda p: moves(p[0]))
     missed = max(review.unnoticed_skips([entry for _, entry in pairs]))
-    size = float(group["lr"]) * (group["adam_lr"] or entry["initial_step_size"])
+    size = float(group["lr"]) * entry["boost"] * (group["adam_lr"] or entry["initial_step_size"])
     size *= entry["step_factor"].item() if group["adapt"] and not entry["projected"] else 1
     size = entry["window"][0]["step_size"] if entry["window"] else size
     measured = size, run.curvature, run.residual_check, is_full(state)

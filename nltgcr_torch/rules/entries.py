@@ -25,7 +25,7 @@ Entry = dict[str, Any]
 
 SCALARS = ("age", "span", "step_factor", "descent", "swings")  # on the device, like "step"
 NUMBERS = {"initial_step_size": 0.0, "calls": 0, "last_step": 0, "projected": False}
-NUMBERS |= {"offset": 0.0, "window": 0}
+NUMBERS |= {"peak_lr": 0.0, "boost": 1.0, "offset": 0.0, "window": 0}
 SIDES = ("input", "output")
 FINGERPRINT = 61  # sums of every 61st entry: a prime, or rows that sum to zero would cancel
 LARGEST_BASIS = 1024  # the longest side that "kronecker" gives a whole basis, which costs side³
@@ -139,8 +139,9 @@ def fit(entry: Entry, param: Tensor, form: Form) -> None:
     entry |= {key: moved(value, param) for key, value in entry.items()}
     for key in ("step", *SCALARS):
         entry.setdefault(key, torch.full((), key == "step_factor", device=home[0], dtype=home[1]))
-    if not is_flat_shard(param):  # FSDP1 saves only scalars, and tensors that are like the weights
-        entry.setdefault("fingerprint", entry["age"].new_zeros(FINGERPRINT))
+    # FSDP1 saves only scalars, and tensors that are like the weights.
+    if not is_flat_shard(param) and len(entry.get("fingerprint", ())) != FINGERPRINT:
+        entry["fingerprint"] = entry["age"].new_zeros(FINGERPRINT)
     entry |= NUMBERS | vars(DefaultRun()) | entry
     if not shaped:
         restart(entry, param, form)

@@ -56,7 +56,9 @@ def keys(m: int) -> list[str]:
 def fits(entry: Entry, m: int) -> bool:
     """Whether its window suits this m, and its parameter's shape."""
     _, *tensors = entry["window"]
-    return not tensors or len(tensors) == len(keys(m)) and tensors[0].shape == entry["pending"].shape
+    return (
+        not tensors or len(tensors) == len(keys(m)) and tensors[0].shape == entry["pending"].shape
+    )
 
 
 class FullBatch:
@@ -79,8 +81,9 @@ class FullBatch:
         if not held[0]:
             layout.give(held, names[:1], [layout.empty().zero_()])
         self.last_g, rings = [h["gradient"] for h in held], (names[1:][: self.m], names[-self.m :])
-        self.window = Window(*(layout.take(held, ring, 1) for ring in rings), n.pairs, True)
-        self.window.total = layout.total
+        p, v = (layout.take(held, ring, 1) for ring in rings)
+        self.window = Window(p, v, n.pairs, True, layout.total)
+        del p, v
         try:
             return self.iterate(pushed)
         finally:
@@ -133,7 +136,9 @@ class FullBatch:
             n.doubts = 0
             return True
 
-        uphill = direction(window, g, lambda out: layout.gather(self.last_g, out), self.precondition)
+        uphill = direction(
+            window, g, lambda out: layout.gather(self.last_g, out), self.precondition
+        )
         lr, radius = step.lr(), min(n.radius, layout.largest)
         wanted = lr * layout.total(dot(step.hold(uphill), uphill)).sqrt()
         if len(window):  # beyond the model's minimum the loss only rises, so lr counts as at most 1
@@ -166,10 +171,13 @@ class FullBatch:
         self.layout.scatter(g, self.last_g)
         clip = clipping(gg**0.5, self.step.options["max_grad_norm"])
         share = minibatch.newest_share(self.batches[0].entries[0]["calls"] + 1, self.s)
-        n.mean_gg += max(self.s.least_share, share if n.has_last else 1) * (clip**2 * gg - n.mean_gg)
+        share = max(self.s.least_share, share) if n.has_last else 1
+        n.mean_gg += share * (clip**2 * gg - n.mean_gg)
         n.has_last, n.first_gg, n.last_gg = True, n.first_gg or gg, gg
         scalars.age, views = scalars.age + 1, self.layout.views(g.mul_(clip))
-        shares = scalars.spread(minibatch.newest_share(scalars.age, self.s).clamp_min_(self.s.least_share))
+        shares = scalars.spread(
+            minibatch.newest_share(scalars.age, self.s).clamp_min_(self.s.least_share)
+        )
         for batch, (share_,) in zip(self.batches, shares, strict=True):
             self.whitened(batch, [views[self.index[id(p)]] for p in batch.params], share_)
             for entry in batch.entries:
@@ -189,7 +197,8 @@ class FullBatch:
         views = self.layout.views(r)
         for batch in self.batches:
             parts = [views[self.index[id(p)]] for p in batch.params]
-            assign(parts, batch.split(self.whitened(batch, parts, None).mul_(batch.initial * batch.form.gain)))
+            scale = batch.initial * batch.form.gain
+            assign(parts, batch.split(self.whitened(batch, parts, None).mul_(scale)))
         return r
 
     def retreat(self) -> None:

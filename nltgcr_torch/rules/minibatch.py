@@ -22,17 +22,16 @@ def step(batches: Sequence[Batch], read: Reading, paused: bool, s: Settings) -> 
     taken = read.finite.to(n.age)
     n.age, n.span = n.age + taken, n.span + taken
     shares = newest_share(n.age, s).clamp_min_(s.least_share).mul_(taken)
-    rates = newest_share(n.span * (read.decayed if s.sched & 2 else 1), s).clamp_max_(1).mul_(0 if paused else taken)
+    rates = newest_share(n.span, s).clamp_max_(1).mul_(0 if paused else taken)
 
     for batch, (share, r, factor) in zip(batches, n.spread(shares, rates, n.factor), strict=True):
         G = read.cleaned(batch.gather(batch.gradients()))
-        sample, touched = batch.sample(G), G.bool() if batch.form.ranks else None
+        sample = batch.sample(G)
         g = sample * (batch.form.stride * batch.form.gain)
-        precondition(G, batch, share, read, s)
-        u = G if touched is None else G.mul_(touched)  # masked weights and unused rows stay still
+        precondition(G, batch, share, read, s)  # now G and its sample hold u
 
         gamma = batch.initial * batch.form.gain * (1 if batch.group["maximize"] else -1)
-        d, pending, beta = batch.own(u), batch.load("pending"), batch.momentum
+        d, pending, beta = batch.own(G), batch.load("pending"), batch.momentum
         if batch.adapts:
             path, ahead = batch.load("path"), batch.sample(batch.padded(pending)) / gamma
             sums.append(batch.products(g, sample, path, ahead))
@@ -40,38 +39,34 @@ def step(batches: Sequence[Batch], read: Reading, paused: bool, s: Settings) -> 
             batch.store("path", path)
             d.mul_(factor)
 
-        batch.group = batch.group | {"lr": batch.group["lr"] * read.boost}
-        if s.sched & 8:
-            gamma *= batch.group["lr"]
-            batch.group = batch.group | {"lr": 1.0}
         pending.add_(d, alpha=gamma)
         if not paused:
             batch.move(d.mul_((1 - beta) * gamma).addcmul_(pending, r, value=beta), pending, taken)
         batch.store("pending", pending.addcmul_(pending, r, value=-1))
-        del G, u, d, sample, touched, pending  # before the next batch's are made
+        del G, d, sample, pending  # before the next batch's are made
 
-    steer(n, *total(sums, n.age.new_empty(3)).unbind(), taken, read, s, batches[0].regular)
+    speed = s.speed * read.lr**0.5 * (1 if batches[0].regular else s.rise)
+    steer(n, total(sums, n.age.new_empty(3)), taken, speed, s)
     n.store(taken)
 
 
-def steer(
-    n: Scalars, gu: Tensor, along: Tensor, ahead: Tensor, taken: Tensor, read: Reading, s: Settings, regular: bool
-) -> None:
+def steer(n: Scalars, sums: Tensor, taken: Tensor, speed: float | Tensor, s: Settings) -> None:
     """Move γ towards the Galerkin condition, g·path = 0, and stop averaging a run that swings.
 
     In a run that has settled, the gradient opposes what is pending by at most half a step's g·u.
     """
+    gu, along, ahead = sums.unbind()
     n.descent = n.descent.lerp(gu, n.age.reciprocal().clamp_(1 - s.memory, 1).mul_(taken))
-    h = torch.add((along / n.descent).nan_to_num_(0.0), (n.factor * (read.decayed if s.sched & 4 else 1)).log(), alpha=-s.pull)
+    h = torch.add((along / n.descent).nan_to_num_(0.0), n.factor.log(), alpha=-s.pull)
     swung = ahead < -n.descent * n.factor.clamp_min(1)
-    change = h.clamp_(-1, s.rise).mul_(taken * (s.speed * (1 if regular else s.rise) * (read.lr / read.decayed if s.sched & 1 else read.lr) ** 0.5))
+    change = h.clamp_(-1, s.rise).mul_(taken * speed)
     n.factor = change.exp_().mul_(n.factor).clamp_max_(s.ceiling)
     n.swings = n.swings.addcmul(n.swings, taken, value=-s.forgiving).add_(swung)
     n.span = torch.where((n.swings > s.swings) & (taken > 0), n.span / 2, n.span)
 
 
 def newest_share(count: Any, s: Settings) -> Any:
-    """In a running mean that forgets the start, whose gradients and weights are unlike later ones."""
+    """In a running mean that forgets the start, which is unlike the rest of the run."""
     return (s.averaging + 1) / (count + s.averaging)
 
 
@@ -83,6 +78,7 @@ def precondition(G: Tensor, batch: Batch, share: Tensor | None, read: Reading, s
             batch.store("second_moment", moment.lerp_(G * G, share))
         G.mul_(torch.add(moment, batch.here(read.floor)).rsqrt_())
         return
+    touched = G.bool()
     for name, matrix in (("input", G.mT), ("output", G)):
         side = batch.side(name, learning=share is not None)
         whiten(matrix, side, share, s.floor)
@@ -90,3 +86,4 @@ def precondition(G: Tensor, batch: Batch, share: Tensor | None, read: Reading, s
             if batch.turns:
                 turn(side, batch.here(read.finite))
             batch.store_side(name, side)
+    G.mul_(touched)  # masked weights and unused rows stay still

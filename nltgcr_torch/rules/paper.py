@@ -10,7 +10,7 @@ from nltgcr_torch.probes.evaluation import Evaluation
 from nltgcr_torch.rules.entries import Entry, PaperRun
 from nltgcr_torch.rules.normalization import normalize
 from nltgcr_torch.rules.step import NotFinite, Step, clipping
-from nltgcr_torch.vectors import Layout, dot, whole_shape
+from nltgcr_torch.vectors import dot, whole_shape
 from nltgcr_torch.window import Window
 
 WIDE_PROBE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic

@@ -20,9 +20,7 @@ class Reading(NamedTuple):
     broken: Tensor  # the opposite
     floor: Tensor  # under the second moment of an entry that is scaled alone
     factor: Tensor | None = None  # clips the gradient, and undoes a GradScaler's scale
-    lr: float | Tensor = 1.0  # the largest of any group, up to 1
-    decayed: float = 1.0
-    boost: float = 1.0
+    lr: float | Tensor = 1.0  # the largest of any batch, up to 1
 
     def cleaned(self, G: Tensor) -> Tensor:
         """A batch's gradient, scaled in place; or zero, unless every batch's is finite."""
@@ -35,7 +33,8 @@ def reading(
     batches: Sequence[Batch], groups: Groups, closure: Evaluation | None, s: Settings
 ) -> Reading:
     """It stays on the device, and is the same on every rank."""
-    alike, like, partials = defaultdict(list), batches[0].like, []
+    alike: dict[tuple, list[Tensor]] = defaultdict(list)
+    like, partials = batches[0].like, []
     for batch in batches:
         alike[batch.sharding, batch.dtype, batch.device, batch.params[0].dtype] += batch.gradients()
     for (shards, dtype, _, _), gradients in alike.items():
@@ -54,11 +53,9 @@ def reading(
     count = sum([p.numel() for batch in batches for p in batch.params])
     floor = (gg * (s.floor**2 / max(1, count))).nan_to_num_(0.0, 0.0).clamp_min_(TINY)
 
-    rates = [group["lr"] for group in groups]
+    rates = [batch.lr for batch in batches]
     lr = min(1.0, max((rate for rate in rates if not isinstance(rate, Tensor)), default=0.0))
     for rate in rates:
         lr = rate.to(like).reshape(()).clamp(lr).clamp_max(1) if isinstance(rate, Tensor) else lr
     finite = gg < torch.inf
-    boost = min(s.cap, 1 / max(lr, 1e-9))
-    lr *= boost
-    return Reading(finite, ~finite, floor, factor, lr, max(lr, 1e-3) if s.sched else 1.0, boost)
+    return Reading(finite, ~finite, floor, factor, lr)

@@ -59,7 +59,7 @@ def mark(batches: Sequence[Batch], marks: dict[Any, Tensor], t: int) -> None:
 def projected(
     batches: Sequence[Batch], marks: dict[Any, Tensor], t: int
 ) -> Iterator[tuple[Tensor, Entry, bool]]:
-    """Before step t, if it looks: whether someone moved each weight before this step and the last."""
+    """If step t looks: whether someone moved each weight before this step and the last."""
     for batch in batches if marks else ():
         if all(p in marks for p in batch.params):
             moved = _checksums(batch) != torch.stack([marks[p] for p in batch.params])
@@ -86,7 +86,9 @@ def repeats(batches: Sequence[Batch], read: Reading, run: DefaultRun, after_a_pa
     assign(prints, [torch.where(read.finite.to(now.device), now, last)] * len(prints))
     if not (after_a_pause or compares(run.steps + 1)):
         return False
-    size, earlier, change, joint = torch.stack([now, last, now - last, now + last]).norm(dim=1).tolist()
+    size, earlier, change, joint = (
+        torch.stack([now, last, now - last, now + last]).norm(dim=1).tolist()
+    )
     if after_a_pause:
         run.residual_check = change / run.change if run.change else float(change > 0)
         return change <= MISS * run.change

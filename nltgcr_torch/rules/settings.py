@@ -9,8 +9,8 @@ class Settings:
 
     # Whitening
     rank: int = 32  # k: directions of a side that get scales of their own; time grows with it
-    floor: float = 1e-6  # of the mean square, under each root: keeps rounding from being magnified
-    least_share: float = 0.01  # of the newest gradient in a second moment, which must follow bursts
+    floor: float = 1e-6  # of the mean square, under each root: or rounding would be magnified
+    least_share: float = 0.01  # of the newest gradient in a second moment: it must follow bursts
     turn_every: int = 20  # steps between turns of the bases, after twice as many that all turn
     track_every: int = 4  # steps between additions to the sketches that they turn towards
     # The step size
@@ -19,14 +19,13 @@ class Settings:
     memory: float = 0.9  # of the path: a longer one lets γ settle several times too low
     sample: int = 4096  # entries of a weight that the path keeps; more would not sharpen h
     speed: float = 0.02  # of log γ in a step: the weights lag behind γ, so more would overshoot
-    rise: float = 3.0  # the most that h counts for: a gradient that hardly turns says γ is far short
-    pull: float = 0.09  # towards γ₀: under pure noise any γ meets the condition, and γ would wander
+    rise: float = 3.0  # the most that h counts for: a gradient that hardly turns wants far more
+    pull: float = 0.09  # towards γ₀: under pure noise any γ meets the condition, and would wander
     ceiling: float = 30.0  # on γ / γ₀: feedback that comes late would raise γ without end
     # The average
     averaging: float = 6.0  # A: it spans about the last 1 / (A + 1) of the run; a longer one lags
-    swings: float = 2.0  # more recent ones than this stop it: its lag feeds the circling of a game
+    swings: float = 2.0  # more recent ones than this stop it: its lag feeds a game's circling
     forgiving: float = 0.002  # of that count in a step: it must outlast the calm half of a circle
 
     window: bool = True  # whether a full batch may be handed to the window
-    sched: int = 0
-    cap: float = 1.0
+    makes_up: bool = True  # whether a falling `lr` is made up for

@@ -67,7 +67,9 @@ class Step:
             for group in groups
         ]
         self.held = sorted(set(range(len(layout.params))).difference(*self.moving))
-        self.rising = [i for g, m in zip(groups, self.moving, strict=True) if g["maximize"] for i in m]
+        self.rising = [
+            i for g, m in zip(groups, self.moving, strict=True) if g["maximize"] for i in m
+        ]
 
     @property
     def calls(self) -> int:

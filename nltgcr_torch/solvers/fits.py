@@ -6,19 +6,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from nltgcr_torch.checks import require, require_positive
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.methods.differences import jacobian
-from nltgcr_torch.solvers.problem import Function, Minima, Point, Product, Roots, uses_others
+from nltgcr_torch.solvers.problem import Function, Minima, Point, Product
 from nltgcr_torch.solvers.transforms import Operator
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
 # ρ(z), ρ′(z), and the curvature ρ′ + 2zρ″ as a share of ρ′. The names are SciPy's.
 LOSSES: dict[str, tuple[Callable[[Tensor], Tensor], ...]] = {
-    "soft_l1": (lambda z: 2 * z / ((1 + z).sqrt() + 1), lambda z: (1 + z).rsqrt(), lambda z: 1 / (1 + z)),
+    "soft_l1": (
+        lambda z: 2 * z / ((1 + z).sqrt() + 1),
+        lambda z: (1 + z).rsqrt(),
+        lambda z: 1 / (1 + z),
+    ),
     "huber": (
         lambda z: torch.where(z <= 1, z, 2 * z.clamp_min(1).sqrt() - 1),
         lambda z: z.clamp_min(1).rsqrt(),

@@ -63,7 +63,9 @@ def least_squares(
     settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
     names = "auto", Marquardt.name, GaussNewton.name
     require(method in names, "method", method, f"one of {names}")
-    problem = Fits(residuals, Unknowns("x0", x0, batched, real=True), x0, jvp, bounds, (loss, f_scale))
+    problem = Fits(
+        residuals, Unknowns("x0", x0, batched, real=True), x0, jvp, bounds, (loss, f_scale)
+    )
     with torch.autocast(problem.start.device.type, enabled=False):
         x = problem.start
         first, size = problem.called(x), x.shape[-1]
@@ -74,7 +76,9 @@ def least_squares(
         wanted = problem.precise or rtol is not None or not batched
         problem.exact = wanted if jvp is None else jvp != "finite-difference"
         if whole:
-            start, problem.gram = problem.linearised(x, first, problem.cost(first), each.full(x, True))
+            start, problem.gram = problem.linearised(
+                x, first, problem.cost(first), each.full(x, True)
+            )
         else:
             start = problem.at(x)
         solve = Solve(problem, settings, start, start.residual)

@@ -87,7 +87,9 @@ class Inverse:
             return torch.zeros_like(b)
         operator, problem = self.transposed if transposed else self.plain, self.solve.problem
         usual, settings = DEFAULT_RTOL[b.dtype.to_real()], self.solve.settings
-        settings = replace(settings, rtol=settings.rtol or usual, atol=0.0, max_iter=None, callback=None)
+        settings = replace(
+            settings, rtol=settings.rtol or usual, atol=0.0, max_iter=None, callback=None
+        )
         preconditioner = getattr(problem, "preconditioner", None)
         solved = solve_linear(operator, problem.unknowns, b, settings, preconditioner)
         size = each.norm(b)
@@ -98,11 +100,13 @@ class Inverse:
         missed = each.worst(each.where(size > 0, each.ratio(solved.best.residual, size), 0.0))
         if self.result.converged and missed > HOPELESS:
             raise RuntimeError(
-                "This solution has no derivative that can be found: the Jacobian is singular there, "
+                "This solution has no derivative to be found: the Jacobian is singular there, "
                 f"or nearly so. Regularise the problem, or use float64. {solved.result().status}"
             )
         if not self.result.converged or missed > SLACK * max(usual, settings.rtol or 0):
-            which, failed = ("adjoint", solved.result()) if self.result.converged else ("forward", self.result)
+            which, failed = (
+                ("adjoint", solved.result()) if self.result.converged else ("forward", self.result)
+            )
             message = f"This gradient is inexact: the {which} solve failed. {failed.status}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return each.where(each.finite(size), solved.best.x, torch.full_like(b, torch.nan))

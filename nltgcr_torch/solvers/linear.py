@@ -81,8 +81,13 @@ def tgcr(
         untouched = (method, m, max_m, precondition, batched) == ("auto", 1, None, None, False)
         if untouched and multiply.sparse and len(right) >= LARGE and multiply.skew(right.detach()):
             attempts = [BiCGStab, TGCR]
-        solve = solve_linear(multiply, unknowns, right.detach(), settings, precondition, start, attempts)
-        solve.problem.tracked, solve.problem.evaluations = tracked or multiply.tracked, multiply.calls
+        solve = solve_linear(
+            multiply, unknowns, right.detach(), settings, precondition, start, attempts
+        )
+        solve.problem.tracked, solve.problem.evaluations = (
+            tracked or multiply.tracked,
+            multiply.calls,
+        )
         return differentiable(solve, solve.result(), lambda x: multiply.graph(x) - right)
 
 

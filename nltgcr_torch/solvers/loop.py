@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import torch
 from torch import Tensor
 
 from nltgcr_torch.solvers import each, transforms
@@ -76,7 +75,9 @@ class Solve:
         self.goal, self.batched = Goal(problem, settings, start, reference), settings.batched
         self.max_iter = settings.iterations(start.x.shape[-1])
         self.residuals, self.method = [each.worst(start.residual)], ""
-        self.codes = self.code(Status.NON_FINITE, start.merit == math.inf, each.full(start.x, RUNNING))
+        self.codes = self.code(
+            Status.NON_FINITE, start.merit == math.inf, each.full(start.x, RUNNING)
+        )
         exact = start.residual <= (settings.atol if self.goal.default else self.goal.tolerance)
         self.codes = self.code(Status.CONVERGED, exact & (start.merit < math.inf), self.codes)
 
@@ -92,13 +93,17 @@ class Solve:
     def iterated(self, x: Tensor, residual: Each) -> None:
         self.residuals.append(each.worst(residual))
         if self.settings.callback is not None:
-            self.settings.callback(self.problem.unknowns.shaped(self.problem.padded(x, self.best.x)))
+            self.settings.callback(
+                self.problem.unknowns.shaped(self.problem.padded(x, self.best.x))
+            )
 
     def run(self, attempts: Sequence[Attempt]) -> None:
         """Each attempt gets the problems that those before it left unsolved."""
         self.method = getattr(attempts[0], "func", attempts[0]).name  # type: ignore[union-attr]
         for attempt in attempts:
-            unsolved = (self.codes != STATUSES.index(Status.CONVERGED)) & (self.best.merit < math.inf)
+            unsolved = (self.codes != STATUSES.index(Status.CONVERGED)) & (
+                self.best.merit < math.inf
+            )
             self.goal.bar, method = each.full(self.start.x, math.inf), None
             if self.left <= 0 or not each.anyone(unsolved):
                 break

@@ -143,9 +143,13 @@ def _attempts(problem: Roots, settings: Settings, strategy: Strategy, method: st
     """The methods to try, each on what those before it left unsolved."""
     names = ("auto", "nltgcr", *(["lbfgs"] if problem.minimizing else ["powell", "anderson"]))
     require(method in names, "method", method, f"one of {names}")
-    options = f"update={strategy.update!r}, eta={strategy.eta!r} and line_search={strategy.line_search}"
+    options = (
+        f"update={strategy.update!r}, eta={strategy.eta!r} and line_search={strategy.line_search}"
+    )
     if strategy != Strategy("auto", None, True):
-        require(method in names[:2], "method", method, f"'nltgcr' with {options}, which are its own")
+        require(
+            method in names[:2], "method", method, f"'nltgcr' with {options}, which are its own"
+        )
         method = "nltgcr"
     single = not settings.batched and problem.bounds is None
     if method == "nltgcr" and not single:
@@ -158,10 +162,11 @@ def _attempts(problem: Roots, settings: Settings, strategy: Strategy, method: st
     papers: list[Attempt] = [partial(NLTGCR, strategy=strategy)] * single
     powell: list[Attempt] = [Powell, partial(Powell, balanced=True), partial(Powell, recent=1)]
     anderson: list[Attempt] = [partial(Anderson, widest=widest, patience=LONG)]
+    lbfgs: list[Attempt] = [LBFGS]
     if method != "auto":
-        return {"nltgcr": papers, "lbfgs": [LBFGS], "powell": powell, "anderson": anderson}[method]
+        return {"nltgcr": papers, "lbfgs": lbfgs, "powell": powell, "anderson": anderson}[method]
     if problem.minimizing:
-        return papers if single and problem.jvp != "finite-difference" else [LBFGS, *papers]
+        return papers if single and problem.jvp != "finite-difference" else lbfgs + papers
     whole = powell if size <= widest else []
     last: list[Attempt] = [partial(NLTGCR, strategy=strategy, relative=True)] * single
     attempts = [*whole, *papers] if whole and size <= SMALL else [*papers, *whole, *last]

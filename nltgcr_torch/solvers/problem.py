@@ -102,7 +102,9 @@ class Roots:
         r = r if self.bounds is None else r.masked_fill_(self.blocked(x, r), 0)
         residual = each.norm(r)
         merit = residual if objective is None else objective
-        return Point(x, value, r, residual, each.where(each.finite(merit + residual), merit, math.inf))
+        return Point(
+            x, value, r, residual, each.where(each.finite(merit + residual), merit, math.inf)
+        )
 
     def blocked(self, x: Tensor, d: Tensor) -> Tensor:
         """Where a step along d would leave the bounds at once."""
@@ -159,7 +161,9 @@ class Minima(Roots):
     name = "f"
     minimizing = True
 
-    def __init__(self, f: Function, unknowns: Unknowns, x0: Tree, jvp: Product, bounds: Any) -> None:
+    def __init__(
+        self, f: Function, unknowns: Unknowns, x0: Tree, jvp: Product, bounds: Any
+    ) -> None:
         super().__init__(f, unknowns, x0, jvp)
         if bounds is not None:
             self.limits = lower, upper = unknowns.limits(bounds)

@@ -12,11 +12,15 @@ from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 class System(Roots):
     """`A` and the preconditioner take the flat vectors of the whole batch, and return new ones."""
 
-
     name, linear = "A", True
 
     def __init__(
-        self, A: Operator, unknowns: Unknowns, b: Tensor, x0: Tensor, preconditioner: Operator | None
+        self,
+        A: Operator,
+        unknowns: Unknowns,
+        b: Tensor,
+        x0: Tensor,
+        preconditioner: Operator | None,
     ) -> None:
         self.A, self.b, self.preconditioner, self.unknowns = A, b, preconditioner, unknowns
         # With b = 0, no relative tolerance would be within reach of another start.

@@ -82,22 +82,32 @@ class Unknowns:
         return piece.reshape(like.shape)
 
     def limits(self, bounds: Any) -> tuple[Tensor, Tensor]:
-        """`bounds` as two flat vectors. SciPy's form, a pair for each unknown, is not guessed at."""
+        """`bounds` as two flat vectors. SciPy's pair for each unknown is not guessed at."""
         real = not any(leaf.is_complex() for leaf in self.leaves)
         require(real, "bounds", bounds, "real unknowns with them")
         pair = isinstance(bounds, tuple | list) and len(bounds) == 2
         require(pair and not self._may_be_pairs(bounds), "bounds", bounds, BOUNDS)
-        lower, upper = self.spread(bounds[0], "lower", -math.inf), self.spread(bounds[1], "upper", math.inf)
-        require(bool((lower <= upper).all()), "bounds", bounds, f"lower ≤ upper throughout, in {BOUNDS}")
+        lower, upper = (
+            self.spread(bounds[0], "lower", -math.inf),
+            self.spread(bounds[1], "upper", math.inf),
+        )
+        require(
+            bool((lower <= upper).all()), "bounds", bounds, f"lower ≤ upper throughout, in {BOUNDS}"
+        )
         return lower, upper
 
     def _may_be_pairs(self, bounds: Any) -> bool:
         """Whether they make sense as a (low, high) for each of two unknowns, and another sense."""
         if sum(self.sizes) != 2 or not all(isinstance(part, tuple | list) for part in bounds):
             return False
-        if any(len(part) != 2 or any(torch.is_tensor(x) and x.numel() > 1 for x in part) for part in bounds):
+        if any(
+            len(part) != 2 or any(torch.is_tensor(x) and x.numel() > 1 for x in part)
+            for part in bounds
+        ):
             return False
-        (a, b), (c, d) = ((-math.inf if x is None else x, math.inf if y is None else y) for x, y in bounds)
+        (a, b), (c, d) = (
+            (-math.inf if x is None else x, math.inf if y is None else y) for x, y in bounds
+        )
         return bool(a <= b and c <= d and (a < b or c < d) and b != c)
 
     def spread(self, bound: Tree, name: str, absent: float) -> Tensor:
@@ -106,8 +116,9 @@ class Unknowns:
             whole = self.single or pytree.tree_structure(bound).is_leaf()
             parts = [bound] * len(self.leaves) if whole else self.spec.flatten_up_to(bound)
             leaves = [
-                torch.as_tensor(absent if part is None else part, dtype=x.dtype, device=x.device)
-                .expand(x.shape)
+                torch.as_tensor(
+                    absent if part is None else part, dtype=x.dtype, device=x.device
+                ).expand(x.shape)
                 for part, x in zip(parts, self.leaves, strict=True)
             ]
         except (RuntimeError, TypeError, ValueError) as error:

@@ -210,7 +210,9 @@ def agrees(name, folder):
         state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
         if resumed:
             dcp.load(state, checkpoint_id=folder)
-            set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
+            set_state_dict(
+                model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"]
+            )
         elif name != "fsdp1":
             dcp.async_save(state, checkpoint_id=folder).result()
         train(model, optimizer, data[10:], plain=True)
@@ -247,7 +249,9 @@ def broadcast():
     twin.load_state_dict(model.state_dict())
     options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     set_optimizer_state_dict(twin, resumed, saved, options=options)
-    return train(model, optimizer, data[10:], plain=True), train(twin, resumed, data[10:], plain=True)
+    return train(model, optimizer, data[10:], plain=True), train(
+        twin, resumed, data[10:], plain=True
+    )
 
 
 if __name__ == "__main__":

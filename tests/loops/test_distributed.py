@@ -78,13 +78,19 @@ def test_split_weights_train_and_the_papers_method_is_refused(ranks, kind, plain
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_every_layout_matches_one_process_and_resumes(ranks, name):
-    options = {"preconditioner": LAYOUTS[name], "adam_lr": 0.01, "window": name in ("kronecker", "diagonal")}
+    options = {
+        "preconditioner": LAYOUTS[name],
+        "adam_lr": 0.01,
+        "window": name in ("kronecker", "diagonal"),
+    }
     expected = weights(trained(Ablated, batches(STEPS), model_of("noisy"), plain=True, **options))
     torch.testing.assert_close(ranks[0][name][0], expected, rtol=0, atol=1e-6)
     identical(ranks[0][name][-1], ranks[1][name][0])
 
 
-@pytest.mark.parametrize("how", ["broadcast", ("fsdp1", "resumes", False), ("fsdp1", "resumes", True)])
+@pytest.mark.parametrize(
+    "how", ["broadcast", ("fsdp1", "resumes", False), ("fsdp1", "resumes", True)]
+)
 def test_a_checkpoint_of_whole_tensors_resumes_exactly(ranks, how):
     for rank in ranks:
         assert rank[how][0] == rank[how][1]

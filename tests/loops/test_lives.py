@@ -18,7 +18,9 @@ def adam(lr):
 
 def mlp():
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
+    return nn.Sequential(
+        nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1)
+    )
 
 
 def error(model, size=32, flipped=False):
@@ -94,7 +96,9 @@ def test_rows_can_be_added_and_pruned_with_their_state(start):
         optimizer = make([points])
 
         def loss(size):
-            return torch.cdist(2 * F.normalize(torch.randn(size, 3)), points).amin(1).square().mean()
+            return (
+                torch.cdist(2 * F.normalize(torch.randn(size, 3)), points).amin(1).square().mean()
+            )
 
         for t in range(1, 300):
             step(optimizer, loss(128))
@@ -120,7 +124,10 @@ def test_gradients_that_opacus_clips_and_noises_train():
     def last(make):
         model = opacus.GradSampleModule(mlp())
         optimizer = opacus.optimizers.DPOptimizer(
-            make(model.parameters()), noise_multiplier=1.0, max_grad_norm=1.0, expected_batch_size=64
+            make(model.parameters()),
+            noise_multiplier=1.0,
+            max_grad_norm=1.0,
+            expected_batch_size=64,
         )
         for _ in range(300):
             step(optimizer, error(model, 64))
@@ -133,10 +140,13 @@ def test_one_optimizer_for_each_parameter_trains():
     def last(make):
         model = mlp()
         optimizers = {p: make([p]) for p in model.parameters()}
+
+        def hook(p):
+            optimizers[p].step()
+            optimizers[p].zero_grad()
+
         for p in optimizers:
-            p.register_post_accumulate_grad_hook(
-                lambda p: (optimizers[p].step(), optimizers[p].zero_grad()) and None
-            )
+            p.register_post_accumulate_grad_hook(hook)
         for _ in range(300):
             error(model).backward()
         return error(model, 2000)

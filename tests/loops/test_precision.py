@@ -31,7 +31,9 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
     losses = train(model, optimizer, batches(150, dtype, full))
     assert losses[-1] < losses[0] / 200
     entry = optimizer.state[model.weight]
-    assert model.weight.dtype == dtype and entry.get("p0", entry.get("pending")).dtype == torch.float32
+    assert (
+        model.weight.dtype == dtype and entry.get("p0", entry.get("pending")).dtype == torch.float32
+    )
 
 
 @pytest.mark.parametrize("around_the_step", [False, True])

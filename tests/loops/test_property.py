@@ -101,7 +101,7 @@ def test_faults_leave_no_trace(seed, device):
 
     full = draw.random() < 0.5
     for number, batch in enumerate(batches(22, dtype, full=full)):
-        plain = default and draw.random() < 0.5
+        plain, disturb = default and draw.random() < 0.5, None
         if draw.random() < 0.1:  # these change the run, and so come to both
             disturb = draw.choice([clamp, reload, reset, freeze])
             disturb(model, optimizer), disturb(clean, reference)
@@ -112,7 +112,8 @@ def test_faults_leave_no_trace(seed, device):
         elif draw.random() < 0.1:
             move(optimizer)
         taken = optimizer.stats.steps
-        if draw.random() < 0.4 and taken:
+        # A parameter that comes back at a step that the device skips counts as back from then on.
+        if draw.random() < 0.4 and taken and not (default and disturb is freeze):
             before, fault = weights(model), draw.choice([interrupt, partial(poison, model)])
             wrap = partial(failing, call=draw.randint(1, 2), fault=fault)
             with suppress(KeyboardInterrupt):

@@ -65,10 +65,14 @@ def test_state_whose_data_is_replaced_is_what_trains_and_is_saved(make, full):
 def test_torchs_distributed_checkpoints_resume(make, how, group, tmp_path):
     model, optimizer, twin, resumed, data = twins(make)
     options = StateDictOptions(flatten_optimizer_state_dict=how == "flattened")
-    saving = dcp.async_save(get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path)
+    saving = dcp.async_save(
+        get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path
+    )
     expected = train(model, optimizer, data)
     saving.result()
-    dcp.load(state := get_optimizer_state_dict(twin, resumed, options=options), checkpoint_id=tmp_path)
+    dcp.load(
+        state := get_optimizer_state_dict(twin, resumed, options=options), checkpoint_id=tmp_path
+    )
     set_optimizer_state_dict(twin, resumed, state, options=options)
     assert train(twin, resumed, data) == expected
 
@@ -88,7 +92,9 @@ def test_each_parameters_state_has_its_own_precision(make, full):
     model = network(torch.float32)
     model.scale = nn.Parameter(torch.ones((), dtype=torch.float64))
     optimizer = make(model.parameters())
-    losses = train(model, optimizer, batches(40, torch.float32, full), lambda m, b: mse(m, b) + m.scale**2)
+    losses = train(
+        model, optimizer, batches(40, torch.float32, full), lambda m, b: mse(m, b) + m.scale**2
+    )
     assert losses[-1] < losses[0] * 0.8
     for p, entry in optimizer.state.items():
         assert {t.dtype for t in tree_leaves(entry) if torch.is_tensor(t)} == {p.dtype}
@@ -98,7 +104,9 @@ def test_a_bfloat16_models_state_is_smaller_than_adamws_in_float32():
     model = nn.Sequential(nn.Linear(4, 256), nn.Linear(256, 256), nn.Linear(256, 2)).bfloat16()
     optimizer = NLTGCR(model.parameters())
     train(model, optimizer, batches(2, torch.bfloat16), plain=True)
-    assert sum(t.nbytes for t in tensors(optimizer)) < 9 * sum(p.numel() for p in model.parameters())
+    assert sum(t.nbytes for t in tensors(optimizer)) < 9 * sum(
+        p.numel() for p in model.parameters()
+    )
 
 
 def test_steps_that_bfloat16_would_round_away_add_up():

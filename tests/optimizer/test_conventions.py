@@ -13,7 +13,10 @@ from tests.helpers import batches, close, identical, linear, mse, network, train
 @pytest.mark.parametrize("full", [False, True])
 @pytest.mark.parametrize("search", [False, True])
 def test_maximize_climbs_as_the_negative_loss_descends(make, full, search):
-    data, options = batches(15, full=full), {"line_search": True} if search and make is not NLTGCR else {}
+    data, options = (
+        batches(15, full=full),
+        {"line_search": True} if search and make is not NLTGCR else {},
+    )
     climbed = trained(make, data, loss=lambda m, b: -mse(m, b), maximize=True, **options)
     close(climbed, trained(make, data, **options), 0)
 
@@ -38,13 +41,21 @@ def test_choices_of_kernel_change_nothing(make, options):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("capturable", True), ("differentiable", True), ("amsgrad", True), ("betas", (0.9, 0.99)), ("eps", 1e-8)],
+    [
+        ("capturable", True),
+        ("differentiable", True),
+        ("amsgrad", True),
+        ("betas", (0.9, 0.99)),
+        ("eps", 1e-8),
+    ],
 )
 def test_what_cannot_be_honoured_is_named_with_a_remedy(make, name, value):
     with pytest.raises(ValueError, match=f"{name}=.*Pass "):
         make(linear().parameters(), **{name: value})
     harmless = name in ("amsgrad", "betas", "eps")
-    with (pytest.warns if harmless else pytest.raises)(UserWarning if harmless else ValueError, match=name):
+    with (pytest.warns if harmless else pytest.raises)(
+        UserWarning if harmless else ValueError, match=name
+    ):
         make([{"params": linear().parameters(), name: value}])
 
 
@@ -75,15 +86,22 @@ def test_a_step_count_that_is_a_number_loads_and_a_copy_has_the_same_attributes(
     optimizer.load_state_dict(saved)
     train(model, optimizer, batches(1))
     assert optimizer.state[model.bias]["step"] == 4
-    assert {k for k in vars(copy.deepcopy(optimizer)) if k[0] != "_"} == {k for k in vars(optimizer) if k[0] != "_"}
+    assert {k for k in vars(copy.deepcopy(optimizer)) if k[0] != "_"} == {
+        k for k in vars(optimizer) if k[0] != "_"
+    }
 
 
 def test_adam_lr_starts_each_group_as_adam_would_and_adapt_false_holds_it():
     model = network()
-    groups = [{"params": model[0].parameters(), "adapt": False}, {"params": model[2].parameters(), "adam_lr": 1e-5}]
+    groups = [
+        {"params": model[0].parameters(), "adapt": False},
+        {"params": model[2].parameters(), "adam_lr": 1e-5},
+    ]
     optimizer = NLTGCR(groups, adam_lr=1e-4)
     train(model, optimizer, batches(1))
-    for p, start, rate in zip(model.parameters(), network().parameters(), (1e-4, 1e-4, 1e-5, 1e-5), strict=True):
+    for p, start, rate in zip(
+        model.parameters(), network().parameters(), (1e-4, 1e-4, 1e-5, 1e-5), strict=True
+    ):
         assert (p - start).square().mean().sqrt().item() == pytest.approx(rate, rel=0.05)
     train(model, optimizer, batches(60, full=True))
     assert optimizer.stats.step_size == 1e-4 and optimizer.state[model[2].bias]["step_factor"] > 5

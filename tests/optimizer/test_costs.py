@@ -48,10 +48,8 @@ def counts_outside_the_closure(mode, make, depth, full):
 @pytest.mark.parametrize("full", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
 def test_kernels_do_not_grow_with_the_count_of_parameters(name, full, device):
-    few, many = (
-        max(c.total() for c in counts_outside_the_closure(Kernels(), VARIANTS[name], depth, full))
-        for depth in (2, 60)
-    )
+    runs = (counts_outside_the_closure(Kernels(), VARIANTS[name], n, full) for n in (2, 60))
+    few, many = (max(c.total() for c in run[1:]) for run in runs)  # the first makes each entry
     assert 0 < many < few + 20
 
 
@@ -60,7 +58,7 @@ def test_kernels_do_not_grow_with_the_count_of_parameters(name, full, device):
 )
 def test_steps_that_decide_on_the_host_read_a_fixed_few_times(name, full, device):
     steps = counts_outside_the_closure(Reads(), VARIANTS[name], 1, full)[4:]
-    usual, reads = 3 if name == "default" else 1, sorted(counts.total() for counts in steps)
+    usual, reads = 2 if name == "default" else 1, sorted(counts.total() for counts in steps)
     assert set(reads[:-1]) == {usual} and reads[-1] <= usual + 1  # once, to test the closure
 
 
@@ -80,7 +78,9 @@ def test_an_ordinary_minibatch_step_reads_nothing(plain, lr, device):
     assert reading in ([1, 2, 3, 4, 8, 20, 40, 60], [1, 2, 3, 4, 8, 20, 40, 41, 60])  # a pause
 
 
-@pytest.mark.parametrize(("name", "most"), [("nltgcr", 2.5), ("nltgcr-closure", 2.5), ("nltgcr, full batch", 8)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("nltgcr", 2.5), ("nltgcr-closure", 2.5), ("nltgcr, full batch", 8)]
+)
 def test_state_and_peak_on_a_transformer(name, most, device):
     loop = Loop(transformer(2), name, device)
     size = sum(p.nbytes for p in loop.params)

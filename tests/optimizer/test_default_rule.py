@@ -33,22 +33,17 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
 def test_the_minibatch_step_equals_the_plain_reference(rank):
     def build():
         torch.manual_seed(0)
-        layers = [
-            nn.Linear(4, 12),
-            nn.Tanh(),
-            nn.Linear(12, 12),
-            nn.Linear(12, 12),
-            nn.Linear(12, 2),
-        ]
-        return nn.Sequential(*layers).double()
+        hidden = (layer for n in (4, 12, 12) for layer in (nn.Linear(n, 12), nn.Tanh()))
+        return nn.Sequential(*hidden, nn.Linear(12, 2)).double()
 
     data = [
         (x, y + 2 * (-1) ** i * torch.randn_like(y))
         for i, (x, y) in enumerate(batches(65, size=24))
     ]
-    options = {"rank": rank, "adam_lr": 0.005, "window": False}  # the reference takes no pauses
-    model = trained(Ablated, data, build(), plain=True, **options)
-    minibatch_steps(twin := build(), data, mse, Settings(rank=rank), initial=0.005)
+    # The reference takes no pauses, and under a low floor the two QRs' rounding would show.
+    settings = {"rank": rank, "window": False, "floor": 1e-2}
+    model = trained(Ablated, data, build(), plain=True, adam_lr=0.005, **settings)
+    minibatch_steps(twin := build(), data, mse, Settings(**settings), initial=0.005)
     torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
     assert (weights(model) - weights(build())).abs().max() > 0.01
 
@@ -67,7 +62,14 @@ def test_the_two_calls_mix_and_neither_calls_the_closure_twice(probes):
 def test_kronecker_is_the_default_at_full_rank():
     def run(make, **options):
         torch.manual_seed(0)
-        return weights(trained(make, batches(9), network(torch.float64, nn.Linear(8, 40), nn.Linear(40, 8)), **options))
+        return weights(
+            trained(
+                make,
+                batches(9),
+                network(torch.float64, nn.Linear(8, 40), nn.Linear(40, 8)),
+                **options,
+            )
+        )
 
     assert torch.equal(run(NLTGCR, preconditioner="kronecker"), run(Ablated, rank=40))
     assert not torch.equal(run(NLTGCR), run(Ablated, rank=40))

@@ -73,8 +73,12 @@ CUBE_ROOTS = {
     "batch": lambda c: root(lambda x: x**3 - c, ones(c), batched=True, **TIGHT),
     "fixed_point": lambda c: fixed_point(lambda x: (c / x).sqrt(), ones(c), **TIGHT),
     "minimize": lambda c: minimize(lambda x: (x**4 / 4 - c * x).sum(), ones(c), **TIGHT),
-    "least_squares": lambda c: least_squares(lambda x: torch.cat([x**3 - c + 1, x**3 - c - 1]), ones(c)),
-    "gauss-newton": lambda c: least_squares(lambda x: x**3 - c, ones(c), method="gauss-newton", **TIGHT),
+    "least_squares": lambda c: least_squares(
+        lambda x: torch.cat([x**3 - c + 1, x**3 - c - 1]), ones(c)
+    ),
+    "gauss-newton": lambda c: least_squares(
+        lambda x: x**3 - c, ones(c), method="gauss-newton", **TIGHT
+    ),
     "bounded minimize": lambda c: minimize(
         lambda x: (x**4 / 4 - c * x).sum(), ones(c), bounds=(c / 10, None), **TIGHT
     ),
@@ -150,7 +154,9 @@ def test_torch_func_goes_to_any_order_and_autograd_says_where_it_stops():
     torch.testing.assert_close(solve(c), formula(c))
 
 
-@pytest.mark.parametrize("name", ["tgcr", "tgcr of a function", "root", "minimize", "least_squares"])
+@pytest.mark.parametrize(
+    "name", ["tgcr", "tgcr of a function", "root", "minimize", "least_squares"]
+)
 def test_vmap_names_the_batched_form(name):
     with pytest.raises(ValueError, match="batched=True"):
         vmap(lambda c: CUBE_ROOTS[name](c).x)(torch.ones(3, 2, dtype=torch.float64))

@@ -59,13 +59,17 @@ def test_the_covariance_is_that_of_curve_fit_or_infinite():
 def test_a_batch_equals_its_fits_one_by_one(dtype, method):
     y = noisy(4).to(dtype)
     y[3, 0] = torch.nan
-    batch = least_squares(lambda p: curve(p) - y, torch.ones_like(y[:, :3]), batched=True, method=method)
+    batch = least_squares(
+        lambda p: curve(p) - y, torch.ones_like(y[:, :3]), batched=True, method=method
+    )
     assert batch.statuses == (Status.CONVERGED,) * 3 + (Status.NON_FINITE,)
     for i in range(3):
         alone = least_squares(lambda p, i=i: curve(p) - y[i].double(), START)
         torch.testing.assert_close(batch.x[i].double(), alone.x, rtol=1e-3, atol=0)
         if method == METHODS[0]:
-            torch.testing.assert_close(batch.covariance[i].double(), alone.covariance, rtol=0.02, atol=0)
+            torch.testing.assert_close(
+                batch.covariance[i].double(), alone.covariance, rtol=0.02, atol=0
+            )
 
 
 @pytest.mark.parametrize("jvp", [None, "finite-difference", "forward"])

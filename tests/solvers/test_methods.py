@@ -55,13 +55,17 @@ def test_a_large_sparse_matrix_gets_bicgstab_unless_it_is_symmetric(drift, metho
 @pytest.mark.parametrize("solve", ["tgcr", "fixed_point", "minimize"])
 def test_finished_problems_cost_no_window_work(solve, monkeypatch):
     rows, push = [], Window.push
-    monkeypatch.setattr(Window, "push", lambda self, p, *rest: rows.append(len(p)) or push(self, p, *rest))
+    monkeypatch.setattr(
+        Window, "push", lambda self, p, *rest: rows.append(len(p)) or push(self, p, *rest)
+    )
     bends = torch.ones(50, 30).double()
     bends[0] = torch.linspace(0.2, 1, 30)  # the only hard one
     result = {
         "tgcr": lambda: tgcr(lambda x: bends * x, bends, batched=True),
         "fixed_point": lambda: fixed_point(lambda x: x - bends * (x - 1), 0 * bends, batched=True),
-        "minimize": lambda: minimize(lambda x: (bends * (x - 1) ** 2).sum(1), 0 * bends, batched=True),
+        "minimize": lambda: minimize(
+            lambda x: (bends * (x - 1) ** 2).sum(1), 0 * bends, batched=True
+        ),
     }[solve]()
     assert result.converged and (result.x - 1).abs().max() < 1e-6
     assert len(rows) > 10 and set(rows[4:]) == {1}

@@ -54,5 +54,8 @@ class Anderson(Method):
             p, w, new = each.where(lost, q, p), each.where(lost, v, w), each.where(lost, image, new)
         window.make_room(self.widest)
         window.push(p, w, each.column(each.where(new > torch.finfo(v.dtype).tiny, new, math.inf)))
-        self.point, self.lowest = point.unless(accepted, trial), each.least(trial.merit, self.lowest)
+        self.point, self.lowest = (
+            point.unless(accepted, trial),
+            each.least(trial.merit, self.lowest),
+        )
         return Outcome(slope)

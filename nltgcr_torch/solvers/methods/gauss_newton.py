@@ -36,7 +36,9 @@ class GaussNewton(Method):
             return normal(v) + problem.padded(problem.own(v) * damping)
 
         size = point.x.shape[-1]
-        inner = replace(self.solve.settings, rtol=FORCING, atol=0.0, max_iter=2 * size, callback=None)
+        inner = replace(
+            self.solve.settings, rtol=FORCING, atol=0.0, max_iter=2 * size, callback=None
+        )
         solved = solve_linear(damped, problem.unknowns, problem.padded(point.r), inner, None)
         trial = problem.at(point.x + problem.own(solved.best.x))
         s, fall = trial.x - point.x, point.merit - trial.merit

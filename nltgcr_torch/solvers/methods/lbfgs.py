@@ -37,7 +37,11 @@ class LBFGS(Method):
         point, eps = self.point, self.problem.eps
         trial = self.problem.at(each.shifted(point.x, self.length, self.d))
         s, y = trial.x - point.x, trial.value - point.value
-        before, bend, length, image = each.dot(point.value, s), each.dot(s, y), *map(each.norm, (s, y))
+        before, bend, length, image = (
+            each.dot(point.value, s),
+            each.dot(s, y),
+            *map(each.norm, (s, y)),
+        )
         after, change = before + bend, trial.merit - point.merit
         level = change <= FLAT * eps * abs(point.merit)
         accepted = (change < 0) & (change <= ARMIJO * before) | level & (abs(after) < -before)
@@ -48,7 +52,9 @@ class LBFGS(Method):
             self.add(s, y, bend, curved)
         if not each.everyone(accepted):
             self.length = self.length * shortening(before, after, change)
-        self.length = where(accepted & (after < STEEP * before), STRETCH, where(accepted, 1.0, self.length))
+        self.length = where(
+            accepted & (after < STEEP * before), STRETCH, where(accepted, 1.0, self.length)
+        )
         self.tries, self.point = (self.tries + 1) * no(accepted), point.unless(accepted, trial)
 
         lost = (self.tries >= BACKTRACKS) | (length == 0) | no(before < 0) & (self.tries > 3)
@@ -92,7 +98,12 @@ class LBFGS(Method):
         return ratio(bend, image * image)
 
     def direction(self) -> Tensor:
-        problem, point, window, scale = self.problem, self.point, self.window, each.column(self.scale)
+        problem, point, window, scale = (
+            self.problem,
+            self.point,
+            self.window,
+            each.column(self.scale),
+        )
         if not len(window):
             return point.r * scale
         overlaps = self.overlaps[..., : len(window), : len(window)]

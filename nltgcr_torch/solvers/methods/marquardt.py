@@ -30,7 +30,9 @@ class Marquardt(Method):
         super().__init__(solve, point)
         problem, rtol = self.problem, solve.goal.rtol
         self.loose = solve.goal.each_rtol
-        self.tolerance = (problem.eps**0.8 if problem.precise else rtol) if problem.exact else self.loose
+        self.tolerance = (
+            (problem.eps**0.8 if problem.precise else rtol) if problem.exact else self.loose
+        )
         self.gram = problem.own(problem.gram)
         self.widest = self.lengths = self.gram.diagonal(0, -2, -1).sqrt()
         self.reduce()
@@ -116,7 +118,7 @@ class Marquardt(Method):
         return each.number(((self.lengths < least) & free).any(-1))
 
     def within(self, left: Each, tolerance: float) -> Each:
-        """Whether the next step would remove this share of the residuals at most, or only rounding."""
+        """Whether the next step would remove at most this share of the residuals, or rounding."""
         point, problem = self.point, self.problem
         share = left <= tolerance * each.root(2 * point.merit)
         floor = left <= FLAT**0.5 * problem.eps * each.norm(self.lengths * wide(point.x))

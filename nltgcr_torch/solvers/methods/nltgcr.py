@@ -61,7 +61,9 @@ class NLTGCR(Method):
 
     name, counts = "nltgcr", True
 
-    def __init__(self, solve: Solve, point: Point, strategy: Strategy, relative: bool = False) -> None:
+    def __init__(
+        self, solve: Solve, point: Point, strategy: Strategy, relative: bool = False
+    ) -> None:
         super().__init__(solve, solve.start if relative else point)
         self.strategy, self.relative, self.eps = strategy, relative, self.problem.eps
         self.krylov = Krylov(point.x, solve.settings)
@@ -71,7 +73,9 @@ class NLTGCR(Method):
         self.cycles = 0  # of linearised updates
         adaptive = strategy.update == "adaptive"
         self.patience = 50 if adaptive else math.inf, 0.99
-        self.merits = deque([self.point.merit], RECENT if adaptive and not self.problem.minimizing else 1)
+        self.merits = deque(
+            [self.point.merit], RECENT if adaptive and not self.problem.minimizing else 1
+        )
 
     def jacobian(self) -> Jacobian:
         return Jacobian(self.problem, self.point, self.relative)

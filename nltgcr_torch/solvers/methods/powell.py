@@ -86,7 +86,10 @@ class Powell(Method):
         accepted, poor = (new_merit < ceiling) & (length > 0), no(gain >= POOR)
         radius = where(gain >= GOOD, each.most(2 * length, self.radius), self.radius)
         shorter = where(stale | (new_merit == math.inf), length, each.least(2 * length, radius)) / 2
-        self.radius, self.misses = where(poor & no(accepted), shorter, radius), (self.misses + 1) * poor
+        self.radius, self.misses = (
+            where(poor & no(accepted), shorter, radius),
+            (self.misses + 1) * poor,
+        )
 
         usable = (new_merit < WILD * merit) & each.finite(ratio(1, length * length))
         if each.anyone(usable):

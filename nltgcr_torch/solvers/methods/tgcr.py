@@ -75,7 +75,9 @@ class BatchedTGCR(Cycles):
         ends, broken, stalled = x.clone(), each.full(x, False), each.full(x, False)
         going = torch.arange(len(x), device=x.device)
         while len(going) and solve.left > 0:
-            p = problem.precondition(where(stalled, window.v[window.slot - 1], r) if len(window) else r)
+            p = problem.precondition(
+                where(stalled, window.v[window.slot - 1], r) if len(window) else r
+            )
             v = problem.called(p)
             if len(window) and not wide:
                 wide = each.anyone(stalled | asymmetric(window, p, v))
@@ -100,7 +102,9 @@ class BatchedTGCR(Cycles):
                 problem.rows = going if rows is None else rows[going]
         problem.rows = rows
         self.point = problem.at(ends)
-        return Outcome(singular=broken & no(self.point.residual <= self.patience[1] * start.residual))
+        return Outcome(
+            singular=broken & no(self.point.residual <= self.patience[1] * start.residual)
+        )
 
 
 def solve_linear(
