@@ -203,10 +203,8 @@ class NLTGCR(Optimizer):
         if closure is not None and not isinstance(closure, Evaluation):
             evaluation = self._evaluate(closure, scaler)
         assert evaluation is None or isinstance(evaluation, Evaluation)
-        finite, first = (
-            None,
-            next((p for g in groups for p in g["params"] if has_gradient(p)), None),
-        )
+        finite = None
+        first = next((p for g in groups for p in g["params"] if has_gradient(p)), None)
         if first is not None:
             with torch.autocast(first.device.type, enabled=False):
                 finite, skipped = self._take(evaluation, idle)
@@ -234,7 +232,9 @@ class NLTGCR(Optimizer):
     def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
         first = self.param_groups[0]
-        exact = first["jvp"] != FINITE_DIFFERENCE and first.get("probes", False) and is_full(self.state)
+        exact = (
+            first["jvp"] != FINITE_DIFFERENCE and first.get("probes", False) and is_full(self.state)
+        )
         params = _trained(self.param_groups)
         return Evaluation(closure, params, first, self._memory, scaler, self._paper or exact)
 

@@ -29,13 +29,8 @@ class Default:
     def __init__(
         self, groups: Groups, state: State, closure: Evaluation | None, memory: Memory, s: Settings
     ) -> None:
-        self.groups, self.state, self.closure, self.memory, self.s = (
-            groups,
-            state,
-            closure,
-            memory,
-            s,
-        )
+        self.groups, self.state, self.s = groups, state, s
+        self.closure, self.memory = closure, memory
         self.run = DefaultRun.read(state.values())
 
     def step(self, idle: bool) -> bool | None:
@@ -115,10 +110,8 @@ class Default:
         if most := max(missed := review.unnoticed_skips(entries)):
             self.run.steps, self.run.skipped = self.run.steps - most, self.run.skipped + most
             for entry, count in zip(entries, missed, strict=True):
-                entry["calls"], entry["last_step"] = (
-                    entry["calls"] - count,
-                    entry["last_step"] - most,
-                )
+                entry["calls"] -= count
+                entry["last_step"] -= most
             self.gather()
 
     def walk_back(self) -> None:
@@ -129,10 +122,8 @@ class Default:
         stride = 2.0 ** min(review.EVERY, self.run.failures - PATIENCE - 1)
         if 1 <= stride <= review.EVERY:
             n = Scalars(self.batches)
-            rates, nothing = (
-                n.spread(minibatch.newest_share(n.span + 1, self.s)),
-                n.age.new_zeros(()),
-            )
+            rates = n.spread(minibatch.newest_share(n.span + 1, self.s))
+            nothing = n.age.new_zeros(())
             for batch, (r,) in zip(self.batches, rates, strict=True):
                 pending = batch.load("pending")
                 batch.move(pending * (-stride * r), pending, nothing)

@@ -19,7 +19,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel as FSDP1
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullOptimStateDictConfig, StateDictType, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
@@ -228,8 +228,10 @@ def fsdp1_resumes(use_orig_params):
 
     (model, optimizer), (twin, resumed), data = start(), start(), halves(STEPS)
     train(model, optimizer, data[:10], plain=True)
-    saved = FSDP1.optim_state_dict(model, optimizer)
-    shared = [saved]
+    # Offloading from a CPU to the CPU makes no copy, and so spoils any optimizer's state.
+    config = FullOptimStateDictConfig(offload_to_cpu=False)
+    FSDP1.set_state_dict_type(model, StateDictType.FULL_STATE_DICT, None, config)
+    shared = [FSDP1.optim_state_dict(model, optimizer)]
     dist.broadcast_object_list(shared)
     for p, source in zip(twin.parameters(), model.parameters(), strict=True):
         p.data.copy_(source.data)

@@ -140,7 +140,8 @@ def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_version_2_checkpoints_resume_without_a_jump(kind):
     start, after, expected = resumed_from(2, kind, 0.2)  # that rule warmed its step size up
-    assert 0.5 < (after - start).norm() / (expected - start).norm() < 1.5
+    # A fresh second moment gives a step of RMS 1; a settled one, on falling gradients, gives less.
+    assert 0.5 < (after - start).norm() / (expected - start).norm() < 2
     assert (after - start) @ (expected - start) > 0
 
 

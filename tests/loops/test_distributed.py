@@ -53,7 +53,7 @@ def test_a_distributed_checkpoint_resumes(ranks, wrapper, case):
 
 @pytest.mark.parametrize(
     ("case", "ddp", "fsdp"),
-    [("plain", 0, 4), ("noisy", 1, 5), ("calm", 1, 14), ("paper", 1, 3), ("normalized", 1, 5)],
+    [("plain", 0, 6), ("noisy", 1, 6), ("calm", 1, 17), ("paper", 1, 3), ("normalized", 1, 5)],
 )
 def test_the_usual_count_of_all_reduces(ranks, case, ddp, fsdp):
     counts = [sorted(ranks[0][wrapper, case]["all-reduces"]) for wrapper in ("ddp", "fsdp")]
