@@ -8,7 +8,7 @@ from nltgcr_torch.solvers.linear import tgcr
 from nltgcr_torch.solvers.nonlinear import fixed_point, minimize, root
 from nltgcr_torch.solvers.result import Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "NLTGCR",
     "LossClosure",
