@@ -1,4 +1,4 @@
-"""The command line: `python -m benchmarks list | train | run | report`."""
+"""The command line: `nltgcr-bench`, or in a clone `python -m benchmarks`."""
 
 import argparse
 import math
@@ -10,7 +10,8 @@ from . import BenchmarkError, config
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(prog="python -m benchmarks", description="Benchmarks of nlTGCR")
+    name = "python -m benchmarks" if __package__ == "benchmarks" else "nltgcr-bench"
+    top = argparse.ArgumentParser(prog=name, description="Benchmarks of nlTGCR")
     commands = top.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="name the experiments")
 
@@ -32,9 +33,13 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--cases", type=_names, help="comma-separated, if the experiment has several")
     run.add_argument("--seeds", type=_count, help="how many fresh seeds")
     run.add_argument("--redo", action="store_true", help="replace these optimizers' finished runs")
-    for command in (train, run):
+
+    check = commands.add_parser("check", help="check and time the step on this machine's GPU")
+    check.add_argument("--width", type=_width, default=768, help="of the transformer that is timed")
+    for command in (train, run, check):
         devices = "auto, cpu, cuda, cuda:N or mps"
         command.add_argument("--device", type=_device, default="auto", help=devices)
+    for command in (train, run):
         command.add_argument("--data-dir", type=Path, help="read data from here; never download")
         command.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
         command.add_argument("--csv", type=Path, help="lstm only: your own series")
@@ -57,6 +62,12 @@ def _names(text: str) -> list[str]:
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _width(text: str) -> int:
+    if _count(text) % 4:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a multiple of 4, the count of heads")
     return int(text)
 
 
@@ -90,12 +101,17 @@ def main(argv: list[str] | None = None) -> int:
             from .runner import run
 
             run(args)
+        elif args.command == "check":
+            from .check import check
+            from .devices import choose_device
+
+            return int(not check(choose_device(args.device), args.width))
         else:
             from .report.page import write_page
 
             print(f"Wrote {write_page(args.out, args.budget, args.page)}")
     except ModuleNotFoundError as error:
-        remedy = "pip install -e '.[bench]', or '.[finetune]' for the pretrained models"
+        remedy = "nltgcr-torch[bench], or nltgcr-torch[finetune] for models from transformers"
         print(f"error: {error}. Install the extra: {remedy}", file=sys.stderr)
         return 1
     except (BenchmarkError, OSError) as error:

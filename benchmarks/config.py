@@ -8,7 +8,9 @@ from typing import Any
 from . import BenchmarkError
 
 VERSION = 1
-CONFIGS = Path(__file__).parent.parent / "configs"
+HERE = Path(__file__).parent
+# A wheel holds them inside this package; a clone, beside it.
+CONFIGS = HERE / "configs" if (HERE / "configs").is_dir() else HERE.parent / "configs"
 BUDGETS = ("cpu", "paper")
 
 
@@ -30,7 +32,7 @@ class Case:
     paper_rates: dict[str, float] = field(default_factory=dict)
     sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
     sweep_seeds: int = 5
-    group: str = "suite"  # or "extra", "held-out", "sweep": where the report counts it
+    group: str = "suite"  # or "extra", "held-out"; no mean counts a "sweep" or "retired"
 
     def __post_init__(self) -> None:
         for name in ("gradients", "seeds", "points", "grid", "sweep_seeds"):

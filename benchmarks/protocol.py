@@ -69,7 +69,7 @@ class Plan:
     """Says what is about to run and, after each run, about how long the rest will take."""
 
     def __init__(
-        self, shares: list[tuple[Case, dict[str, list[str]]]], folder: Path, device: torch.device
+        self, shares: list[tuple[Case, dict[str, list[str]]]], device: torch.device
     ) -> None:
         self.left, self.spent, self.seconds = 0, 0, 0.0
         for case, variants in (share for share in shares if share[1]):
@@ -80,7 +80,7 @@ class Plan:
             print(
                 f"{case.name}: {', '.join(variants)} on {device}, {case.gradients:,} gradients a "
                 f"run. First {case.grid * len(tuned)} or more runs to tune rates, then {fresh} on "
-                f"fresh seeds. Each is saved in {folder / case.name}; the same command resumes."
+                "fresh seeds."
             )
 
     def done(self, gradients: int, seconds: float | None) -> str:

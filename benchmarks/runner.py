@@ -14,6 +14,7 @@ from . import BenchmarkError, config
 from .config import Case, Experiment
 from .data.source import DataSource
 from .data.table import read_column
+from .devices import choose_device
 from .methods import base_name, method
 from .protocol import Comparison, Plan
 from .report.page import show
@@ -40,7 +41,8 @@ def run(args: Namespace) -> None:
     cases = choose_cases(experiment, args)
     jobs = [(case, name) for case in cases for name in choose_optimizers(case, args.optimizers)]
     shares = [(case, share(case, jobs[rank::ranks])) for case in cases]
-    plan = Plan(shares, folder, device)
+    plan = Plan(shares, device)
+    print(f"Each run is saved in {folder}; the same command resumes.")
     for case, variants in shares:
         data = DataSource(args.data_dir)
         Comparison(case, folder / case.name, data, device, plan, args.bf16, args.redo).run(variants)
@@ -59,19 +61,6 @@ def share(case: Case, jobs: list[tuple[Case, str]]) -> dict[str, list[str]]:
         for owner, name in jobs
         if owner is case
     }
-
-
-def choose_device(name: str) -> torch.device:
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.mps.is_available()), "cpu": 1}
-    kind, _, index = name.partition(":")
-    if kind == "auto":
-        kind = next(kind for kind in counts if counts[kind])
-    if int(index or 0) >= counts[kind]:
-        found = f"{counts[kind] or 'no'} such device"
-        raise BenchmarkError(f"--device {name}: torch finds {found}. Use --device cpu.")
-    if kind == "cuda":
-        torch.cuda.set_device(int(index or int(os.environ.get("LOCAL_RANK", 0)) % counts[kind]))
-    return torch.device(kind)
 
 
 def choose_cases(experiment: Experiment, args: Namespace) -> list[Case]:

@@ -21,14 +21,7 @@ from .training import clock
 
 Columns = dict[str, Any]  # "curve", if present, holds a plot: its x values, then its y values
 
-IN_FLOAT64 = (
-    "bilinear",
-    "bratu",
-    "classic",
-    "linear",
-    "nist",
-    "solver_speed",
-)  # which MPS does not have
+IN_FLOAT64 = ("bilinear", "bratu", "classic", "linear", "nist", "solver_speed")  # not on MPS
 TIMING_SECONDS = 1.0  # a quick call is repeated for this long, as one timing is too noisy
 
 

@@ -17,10 +17,11 @@ from tqdm import tqdm
 
 from . import BenchmarkError, config
 from .data.source import DataSource
+from .devices import choose_device
 from .methods import base_name, method
 from .protocol import build_task, takes_batches
 from .report.plots import plot_training
-from .runner import choose_cases, choose_device
+from .runner import choose_cases
 from .task import Metrics
 from .training import Training, clock
 

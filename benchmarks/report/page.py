@@ -6,12 +6,16 @@ from pathlib import Path
 from .. import BenchmarkError
 from ..config import Experiment
 from . import plots, tables
-from .questions import QUESTIONS, Findings, read_study, study_tables
-from .summary import STRONG, Summary
+from .findings import Findings, read_study
+from .questions import QUESTIONS
+from .studies import study_tables
+from .summary import STALE, STRONG, Summary
 
 KEY = """best validation loss: the lowest point of the seeds' mean curve. Lower is better.
 gradients to ...'s: how many it took to reach that rival's best loss. Fewer is better.
 lr: chosen on validation data, on a seed of its own. Test results are mean ± deviation."""
+
+MARK = f"{STALE} Stale: other code than today's made some of its runs. `run` makes them again."
 
 
 def show(experiment: Experiment, folders: Sequence[Path]) -> None:
@@ -45,13 +49,15 @@ def write_page(out: Path, budget: str, page: Path | None, draw: bool = True) -> 
     links = []
     for name, (question, answer) in QUESTIONS.items():
         if parts := list(answer(findings)):
-            _write(pages / f"{name}.md", [f"# {question}", *parts])
+            stale = any(STALE in part for part in parts)
+            _write(pages / f"{name}.md", [f"# {question}", *parts, *[MARK] * stale])
             links.append(f"- [{question}]({pages.name}/{name}.md)")
     method = (
-        f"Written by `python -m benchmarks report` from runs at the `{budget}` budget, on "
+        f"Written by the `report` command from runs at the `{budget}` budget, on "
         f"{findings.machines()}. docs/benchmarks.md has the protocol, its limits and the commands."
     )
-    _write(page, ["# Results", "\n".join(links), findings.tally(), method])
+    stale = [f"Stale runs, marked {STALE}, remain in: {names}." for names in findings.stale()]
+    _write(page, ["# Results", "\n".join(links), method, *stale])
     return page
 
 

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ COLOURS = {
     "paper-normalized": "tab:orange",
 }
 OTHERS = colormaps["tab20b"](range(0, 20, 2))
+Clock = Callable[[Summary, str, Any], Any]  # an optimizer's seconds for so many gradients
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -45,11 +46,14 @@ def _loss_axis(axes: Any, label: str, low: float, high: float) -> None:
     axes.grid(alpha=0.3)
 
 
-def _draw(axes: Any, summary: Summary, labels: Sequence[str], unit: str) -> None:
+def _draw(
+    axes: Any, summary: Summary, labels: Sequence[str], unit: str, clock: Clock | None = None
+) -> None:
     lines: dict[str, Line] = {n: summary.line(n) for n in labels if summary.has(n)}
     lines = {label: line for label, line in lines.items() if line.finished}
     for index, (label, line) in enumerate(lines.items()):
-        x, ours = line.values(unit).mean(0), label == "nltgcr"
+        x = clock(summary, label, line.gradients) if clock else line.values(unit).mean(0)
+        ours = label == "nltgcr"
         colour = COLOURS.get(label, OTHERS[index % len(OTHERS)])
         style = {"color": colour, "linewidth": 2.4 if ours else 1.3, "zorder": 3 if ours else 2}
         axes.plot(x, line.curve, label=f"{label}, {line.choice}", **style)
@@ -76,6 +80,18 @@ def plot_case(summary: Summary, path: Path) -> None:
     for axes, unit in zip(figure.subplots(1, 2), ("gradients", "seconds"), strict=True):
         _draw(axes, summary, labels, unit)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    _save(figure, path)
+
+
+def plot_seconds(summary: Summary, labels: Sequence[str], clock: Clock, path: Path) -> None:
+    figure = Figure((7.2, 3.6), layout="constrained")
+    axes = figure.subplots()
+    _draw(axes, summary, labels, "seconds", clock)
+    drawn = [summary.line(label).curve for label in labels if summary.has(label)]
+    low, high = min(map(min, drawn)), max(curve[len(curve) // 8] for curve in drawn)
+    axes.set(yscale="linear", ylim=(low - (high - low) / 20, high))
+    axes.set_title(f"{summary.name} on {summary.setup['data']}; bands span the seeds")
+    axes.legend()
     _save(figure, path)
 
 

@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import config, results
+from .. import BenchmarkError, config, provenance, results
 from ..methods import METHODS, STRONG_ADAM, base_name
 from ..protocol import TUNING_SEED
 from ..training import Run
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
 STRONG = "strong Adam"
+STALE = "†"
 
 
 @dataclass
@@ -42,6 +43,16 @@ class Line:
     def runs(self) -> list[Run]:
         runs = [r for r in self.result["runs"] if r["lr"] == self.lr and r["seed"] != TUNING_SEED]
         return [run for run in runs if self.only is None or run["seed"] in self.only]
+
+    @cached_property
+    def stale(self) -> bool:
+        """Whether other code made one of its runs, or one that chose its rate."""
+        try:
+            code = provenance.of_run(self.result["setup"].get("task", ""), self.name)
+        except BenchmarkError:  # an optimizer that is no more
+            return True
+        tuning = [r for r in self.result["runs"] if r["seed"] == TUNING_SEED and r["lr"] == self.lr]
+        return any(run.get("code") != code for run in (*self.runs, *tuning))
 
     @cached_property
     def finished(self) -> list[Run]:
@@ -119,17 +130,36 @@ class Summary:
         except KeyError:
             return False
 
+    def marked(self, *labels: str) -> str:
+        """The title, with a mark if any of these lines is stale."""
+        stale = any(self.line(label).stale for label in labels if self.has(label))
+        return f"{self.title} {STALE}" if stale else self.title
+
+    def pair(
+        self, label: str, baseline: str, column: str = "validation", seed: int | None = None
+    ) -> tuple[Line, Line]:
+        """The two lines on the seeds that both ran, or on this one."""
+        both = self.line(label), self.line(baseline)
+        seeds = frozenset.intersection(*(frozenset(r["seed"] for r in x.runs) for x in both))
+        only = seeds if seed is None else seeds & {seed}
+        return replace(both[0], only=only, column=column), replace(
+            both[1], only=only, column=column
+        )
+
     def versus(
-        self, label: str, baseline: str = STRONG, column: str = "validation"
+        self,
+        label: str,
+        baseline: str = STRONG,
+        column: str = "validation",
+        seed: int | None = None,
     ) -> tuple[float, float]:
         """The best loss, and the gradients to reach the baseline's, both over the baseline's own.
 
-        Only the seeds that both ran count.
+        Both are NaN if the two have no seed in common.
         """
-        pair = self.line(label), self.line(baseline)
-        seeds = frozenset.intersection(*(frozenset(r["seed"] for r in x.runs) for x in pair))
-        ours, theirs = (replace(line, only=seeds, column=column) for line in pair)
+        ours, theirs = self.pair(label, baseline, column, seed)
+        if not ours.runs:
+            return math.nan, math.nan
         own = theirs.cost(theirs.best)
-        return ours.best / theirs.best, ours.cost(
-            theirs.best
-        ) / own if 0 < own < math.inf else math.inf
+        gradients = ours.cost(theirs.best) / own if 0 < own < math.inf else math.inf
+        return ours.best / theirs.best, gradients

@@ -2,11 +2,12 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from .. import results
+from .. import provenance, results
 from ..protocol import TUNING_SEED
-from .summary import STRONG, Line, Summary
+from .summary import STALE, STRONG, Line, Summary
 
 MISS = 2.0  # what a task whose target was never reached counts as in a geometric mean
 COUNTED = ("suite", "extra", "held-out")
@@ -29,7 +30,8 @@ def number(value: object) -> str:
 
 
 def ratio(value: float) -> str:
-    return f"{value:.2f}" if math.isfinite(value) else "never"
+    """NaN stands for what was not measured."""
+    return "" if math.isnan(value) else f"{value:.2f}" if math.isfinite(value) else "never"
 
 
 def _spread(values: Sequence[float], form: str = ".3g") -> str:
@@ -51,6 +53,7 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Fal
         failed = len(line.runs) - len(line.finished)
         name = f"{label} ({line.name})" if label == STRONG else label
         name += f" ({failed} of {len(line.runs)} diverged)" if failed else ""
+        name += f" {STALE}" if line.stale else ""
         rate = "untuned" if line.choice == "untuned" else f"{line.lr:g}"
         cells: list[object] = [name, rate, len(line.runs), line.best if line.finished else ""]
         if baseline:
@@ -61,16 +64,35 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Fal
         times = line.values("seconds")[:, -1]
         return cells + [float(times.mean()) if len(times) else ""] * seconds
 
-    return table(header, [row(label, summary.line(label)) for label in chosen])
+    rows = [row(label, summary.line(label)) for label in chosen]
+    kept = [i for i, name in enumerate(header) if name != "test loss" or any(r[i] for r in rows)]
+    return table([header[i] for i in kept], [[row[i] for i in kept] for row in rows])
 
 
 def study_table(result: results.Result) -> str:
-    header = list(result["runs"][0]["columns"])
-    return table(["", *header], [[r["name"], *r["columns"].values()] for r in result["runs"]])
+    header = list(dict.fromkeys(key for run in result["runs"] for key in run["columns"]))
+    marks = [f" {STALE}" if is_stale(result, run) else "" for run in result["runs"]]
+    rows = [
+        [run["name"] + mark, *(run["columns"].get(key, "") for key in header)]
+        for run, mark in zip(result["runs"], marks, strict=True)
+    ]
+    return table(["", *header], rows)
 
 
-def mean_ratio(ratios: Sequence[float]) -> float:
-    return statistics.geometric_mean(max(r, 1e-9) if math.isfinite(r) else MISS for r in ratios)
+def is_stale(study: results.Result, row: dict[str, Any]) -> bool:
+    return row.get("code") != provenance.of_study(study["setup"]["study"])
+
+
+def _counting(ratios: Iterable[float]) -> list[float]:
+    return [max(r, 1e-9) if math.isfinite(r) else MISS for r in ratios if not math.isnan(r)]
+
+
+def mean_ratio(ratios: Iterable[float]) -> float:
+    return statistics.geometric_mean(values) if (values := _counting(ratios)) else math.nan
+
+
+def median_ratio(ratios: Iterable[float]) -> float:
+    return statistics.median(values) if (values := _counting(ratios)) else math.nan
 
 
 def counted(summaries: Sequence[Summary], *labels: str) -> list[Summary]:
@@ -82,37 +104,11 @@ def set_aside(summary: Summary) -> bool:
     return summary.setup["group"] == "held-out"
 
 
-def means(label: str, rows: Sequence[Sequence[float]]) -> list[str]:
-    """A row of each column's geometric mean. NaN stands for what was not measured."""
-    columns = ([x for x in column if not math.isnan(x)] for column in zip(*rows, strict=True))
-    return [f"**{label}**", *(ratio(mean_ratio(column)) if column else "" for column in columns)]
-
-
-def ratios(header: Sequence[str], rows: dict[str, list[float]], aside: Sequence[str] = ()) -> str:
-    """Ratios by task, with their means; the tasks set aside come last, with one of their own."""
-    body, parts = [], {"tuning tasks": [name for name in rows if name not in aside]}
-    parts["tasks set aside"] = [name for name in rows if name in aside]
-    for title, names in parts.items():
-        body += [[n, *("" if math.isnan(x) else ratio(x) for x in rows[n])] for n in names]
-        if all(parts.values()):
-            body.append(means(f"mean of the {title}", [rows[name] for name in names]))
-    return table(["task", *header], [*body, means("geometric mean", list(rows.values()))])
-
-
-def classic_summary(study: dict[str, results.Result]) -> str:
-    """For each kind of problem and each half: who solved how many, at what relative cost."""
-    rows: list[list[object]] = []
-    for kind, result in study.items():
-        columns = [run["columns"] for run in result["runs"]]
-        for half in dict.fromkeys(c["half"] for c in columns if "half" in c):
-            some = [c for c in columns if c["half"] == half]
-            both = [c["ours"] / c["SciPy"] for c in some if c["solved"] and c["SciPy solved"]]
-            counts = (
-                sum(c[key] for c in some) for key in ("solved", "SciPy solved", "false success")
-            )
-            rows.append([kind, half, len(some), *counts, ratio(mean_ratio(both)) if both else ""])
-    header = ["kind", "half", "problems", "solved", "SciPy solved", "false successes"]
-    return table([*header, "evaluations over SciPy's"], rows)
+def ratios(header: Sequence[str], rows: dict[str, list[float]], mean: bool = True) -> str:
+    """Ratios by task, and below them each column's geometric mean."""
+    body = [[name, *map(ratio, row)] for name, row in rows.items()]
+    means = [ratio(mean_ratio(column)) for column in zip(*rows.values(), strict=True)]
+    return table(["task", *header], body + [["**geometric mean**", *means]] * mean)
 
 
 def describe(summary: Summary) -> str:

@@ -3,7 +3,7 @@
 import copy
 import math
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,20 +19,44 @@ from ..task import mlp
 from ..tasks import cifar10_resnet32
 from ..training import clock, stored
 
-FIRST_STEPS = 14  # enough to probe twice, and to fill the history of L-BFGS(10)
+FIRST_STEPS = 14  # enough to find a full batch, and to fill the history of L-BFGS(10)
 EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns
-BATCHES, TURNS, WIDTH = 3, 4, 256
+BATCHES, TURNS = 3, 4
+PERIOD = 20  # steps, of which some cost the default more than others
+
+
+class MuonOnMatrices:
+    """`torch.optim.Muon` as its docs advise: on the matrices, with AdamW on the rest."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self.parts = (
+            torch.optim.Muon([p for p in params if p.ndim == 2]),
+            torch.optim.AdamW([p for p in params if p.ndim != 2], foreach=True),
+        )
+
+    def zero_grad(self) -> None:
+        for part in self.parts:
+            part.zero_grad()
+
+    def step(self, closure: Callable[[], Tensor]) -> None:
+        closure()
+        for part in self.parts:
+            part.step()
+
+
 TORCH: dict[str, Any] = {
     "adamw": partial(torch.optim.AdamW, foreach=True),
+    "adamw, fused": partial(torch.optim.AdamW, fused=True),
+    "muon": MuonOnMatrices,
     "lbfgs": partial(
         torch.optim.LBFGS, max_iter=1, max_eval=25, history_size=10, line_search_fn="strong_wolfe"
     ),
 }
 
 
-def transformer(layers: int) -> nn.Module:
-    blocks = (nn.TransformerEncoderLayer(WIDTH, 4, 4 * WIDTH) for _ in range(layers))
-    return nn.Sequential(nn.Embedding(1000, WIDTH), *blocks, nn.Linear(WIDTH, 1000))
+def transformer(layers: int, width: int = 256) -> nn.Module:
+    blocks = (nn.TransformerEncoderLayer(width, 4, 4 * width) for _ in range(layers))
+    return nn.Sequential(nn.Embedding(1000, width), *blocks, nn.Linear(width, 1000))
 
 
 class Loop:
@@ -42,7 +66,7 @@ class Loop:
         # torch's L-BFGS cannot take channels_last.
         model = model.to(device, memory_format=torch.contiguous_format)  # type: ignore[call-overload]
         self.params, self.device = list(model.parameters()), device
-        self.name, _, batch = name.partition(", ")
+        self.name, batch, _ = name.partition(", full batch")
         self.centres = [
             [torch.randn_like(p) for p in self.params] for _ in range(1 if batch else BATCHES)
         ]
@@ -83,12 +107,12 @@ class Loop:
             self.steps += 1
         return (clock(self.device) - start - self.inside) / steps
 
-    def count(self, counter: Any) -> int:
-        """Of the next step."""
+    def count(self, counter: Any, steps: int = 1) -> int:
+        """The mean over the next steps."""
         with counter as self.counter:
-            self.run(1)
+            self.run(steps)
         self.counter = None
-        return counter.counts.total()
+        return round(counter.counts.total() / steps)
 
 
 def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch.device) -> Columns:
@@ -100,6 +124,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     early = loop.run(EARLY_STEPS)
     loop.run(2)  # a review or a pause may follow
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
+    counts["operations, mean"] = loop.count(Operations(), min(steps, PERIOD))
     adamw = copy.copy(loop)
     adamw.name, adamw.plain = "adamw", False
     adamw.params = [p.detach().clone().requires_grad_() for p in loop.params]
@@ -121,11 +146,17 @@ def rows(
     optimizers: dict[str, int],
     millions: list[int],
     scaling_steps: int,
+    others: Sequence[str] = (),
 ) -> Iterator[Row]:
+    """`others` are the optimizers that also run on a tiny model and on a wide one."""
     models = {"transformer": partial(transformer, 4), "resnet32": cifar10_resnet32.network}
     for table, model in models.items():
         for name, steps in optimizers.items():
             yield Row(table, name, partial(measure, model, name, steps, device))  # type: ignore[arg-type]
+    for name in others:
+        yield Row("digits", name, partial(measure, partial(mlp, 64, 64, 10), name, 400, device))
+        wide = partial(transformer, 2, 768)
+        yield Row("transformer-768", name, partial(measure, wide, name, scaling_steps, device))
     for layers in (2, 8):
         run = partial(measure, partial(transformer, layers), "nltgcr", scaling_steps, device)
         yield Row("depth", f"nltgcr, transformer of {layers} layers", run)

@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import torch
@@ -14,7 +14,7 @@ from ..protocol import build_task
 from ..study import Columns, Row
 from ..training import Training, clock, stored
 
-FIRST_STEPS = 4  # not timed: they allocate, and find out whether the batch is full
+EARLY = 40  # steps that cost the default more, as its bases turn at each
 TURNS = 3
 
 
@@ -22,22 +22,33 @@ def measure(
     case: config.Case,
     optimizers: list[str],
     steps: int,
+    shorter: int,
     bf16: bool,
     data: DataSource,
     device: torch.device,
 ) -> Columns:
+    """The first optimizer's turns last `steps`. The others' steps are all alike, so need fewer."""
     task, runs = build_task(case, data, device), {}
+    optimizers = optimizers + [name for name in case.optimizers if name.endswith("-recipe")]
     for name in optimizers:
         rate = case.centres.get(name, method(name).centre or 1.0)
         runs[name] = Training(task, method(name), rate, 1, device, bf16)
+
+    def turn(run: Training, count: int) -> float:
+        start, before = clock(device), run.gradients
+        for run.batch in itertools.islice(run.batches, count):  # noqa: B020
+            run.step(case.gradients)
+        return 1000 * (clock(device) - start) / (run.gradients - before)
+
+    ours, *rivals = optimizers
+    for name in rivals:
+        turn(runs[name], 2)  # not timed: they allocate, and warm the model's kernels up
+    early = turn(runs[ours], EARLY)
     times: dict[str, list[float]] = {name: [] for name in runs}
-    for count in (FIRST_STEPS, *[steps] * TURNS):
-        for name, run in runs.items():
-            start, before = clock(device), run.gradients
-            for run.batch in itertools.islice(run.batches, count):  # noqa: B020
-                run.step(case.gradients)
-            times[name].append(1000 * (clock(device) - start) / (run.gradients - before))
-    return {name: stored(statistics.median(turns[1:])) for name, turns in times.items()}
+    for _, name in itertools.product(range(TURNS), runs):
+        times[name].append(turn(runs[name], steps if name == ours else shorter))
+    columns = {name: stored(statistics.median(turns)) for name, turns in times.items()}
+    return columns | {f"{ours}, first {EARLY}": stored(early)}
 
 
 def rows(
@@ -47,10 +58,14 @@ def rows(
     optimizers: list[str],
     steps: int,
     heavy: dict[str, int],
+    slow: Sequence[str] = (),
 ) -> Iterator[Row]:
-    """`heavy` gives shorter turns to experiments, and runs them under bfloat16 autocast."""
-    for label, case in config.labelled_cases(experiments).items():
-        options = heavy.get(label, steps), label in heavy
-        yield Row(
-            "ms-a-gradient", label, partial(measure, case, optimizers, *options, data, device)
-        )
+    """`heavy` tasks run under bfloat16 autocast, and the rivals' turns last as long as it says.
+
+    On `slow` ones they last three steps.
+    """
+    cases = {config.label(n, c.name): c for n in experiments for c in config.load(n, "cpu").cases}
+    for label, case in cases.items():
+        options = steps, heavy.get(label, 3 if label in slow else steps), label in heavy
+        run = partial(measure, case, optimizers, *options, data, device)
+        yield Row("ms-a-gradient", label, run)
