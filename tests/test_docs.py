@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -33,7 +34,8 @@ def error_left(names):
 
 
 @pytest.mark.parametrize(
-    "module", ["optimizer", "probes.exact", "solvers.linear", "solvers.nonlinear"]
+    "module",
+    ["optimizer", "probes.exact", "solvers.linear", "solvers.nonlinear", "solvers.fitting"],
 )
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"nltgcr_torch.{module}"))
@@ -70,7 +72,7 @@ def test_the_distributed_recipe_trains(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readmes_example_runs_when_installed(source, tmp_path):
+def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_path):
     def run(*command, **variables):
         done = subprocess.run(
             command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
@@ -79,7 +81,7 @@ def test_the_readmes_example_runs_when_installed(source, tmp_path):
         return done.stdout
 
     project, site = tmp_path / "project", tmp_path / "site"
-    for folder in ("nltgcr_torch", "benchmarks"):
+    for folder in ("nltgcr_torch", "benchmarks", "configs"):
         unwanted = shutil.ignore_patterns("__pycache__", "results")
         shutil.copytree(ROOT / folder, project / folder, ignore=unwanted)
     for file in ("pyproject.toml", "README.md"):
@@ -95,12 +97,26 @@ def test_the_readmes_example_runs_when_installed(source, tmp_path):
             run(*git, *command)
         package = f"git+{project.as_uri()}"
     run(*pip, "install", *offline, "--target", site, package)
-    assert (site / "nltgcr_torch" / "py.typed").exists() and not (site / "benchmarks").exists()
-    assert (site / f"nltgcr_torch-{__version__}.dist-info").exists()
+    installed = {"bin", "nltgcr_bench", "nltgcr_torch", f"nltgcr_torch-{__version__}.dist-info"}
+    assert set(os.listdir(site)) == installed
+    homes = {"benchmarks": "nltgcr_bench", "configs": "nltgcr_bench/configs"}
+    for folder, home in (homes | {"nltgcr_torch": "nltgcr_torch"}).items():
+        for file in (project / folder).rglob("*.*"):
+            assert (site / home / file.relative_to(project / folder)).exists(), file
 
     code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
     output = run(sys.executable, "-c", code + blocks("README.md")["Example"], PYTHONPATH=str(site))
     assert output.startswith(str(site)) and float(output.split()[-1]) > 0.95
+
+    shutil.rmtree(project)
+    bench = partial(run, sys.executable, site / "bin" / "nltgcr-bench", PYTHONPATH=str(site))
+    assert "nanogpt" in bench("list")
+    bench("train", "digits", "--optimizer", "nltgcr,sgd,nesterov,adam", "--epochs", "1")
+    assert list(tmp_path.glob("results/digits/train/**/*.png"))
+    if source == "wheel":
+        bench("run", "digits", "--optimizers", "nltgcr-cosine", "--seeds", "1")
+        bench("report")
+        assert "| nltgcr-cosine " in (tmp_path / "results/results/tasks.md").read_text("utf-8")
 
 
 def test_the_readmes_figures_are_those_of_the_results_page():

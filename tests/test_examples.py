@@ -8,6 +8,7 @@ from tests.processes import ROOT
 pytestmark = pytest.mark.filterwarnings("ignore")
 GOALS = {
     "cnn": lambda names: names["accuracy"] > 0.9,
+    "curves": lambda names: abs(names["speed"] - 1.25) < 0.03 and abs(names["excess"]) < 1e-4,
     "finetune": lambda names: names["accuracy"] > 0.9,
     "pinn": lambda names: names["error"] < 0.01 and names["optimizer"].stats.calm,
     "equilibrium": lambda names: names["loss"] < 0.1 and names["model"][0].weight.grad.any(),

@@ -55,6 +55,8 @@ def data_dir(tmp_path_factory):
         (folder / "TREC" / f"TREC.{part}").write_text(
             "LOC:city Where is it ?\nHUM:ind Who was she ?\n" * 10
         )
+    words = generator.choice(["to", "be", "or", "not", "that", "is", "the", "question,\n"], 2000)
+    (folder / "tinyshakespeare.txt").write_text(" ".join(words))
     (folder / "series").mkdir()
     for name, count in (("airline-passengers", 144), ("shampoo", 36)):
         rows = (f'"{i // 12}-{i % 12 + 1:02}",{100 + i + 9 * (i % 4)}\n' for i in range(count))

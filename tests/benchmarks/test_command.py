@@ -1,9 +1,10 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
 
-from benchmarks import config, results
+from benchmarks import config, provenance, results
 from benchmarks.__main__ import main
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
@@ -53,8 +54,9 @@ def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
     result = stored("adam")
     assert result["version"] == 1 and "torch" in result["runs"][0]["environment"]["versions"]
     assert [run["seed"] for run in result["runs"] if "test" in run] == [1, 2]
-    assert run("--optimizers", "nltgcr-closure") == 0
-    assert stored("nltgcr-closure")["runs"][0]["curve"]["steps"][-1] < 12  # probes are charged
+    assert run("--optimizers", "nltgcr-closure,paper") == 0
+    steps = [stored(name)["runs"][-1]["curve"]["steps"][-1] for name in ("nltgcr-closure", "paper")]
+    assert steps == [12, 6]  # probes are charged
     assert main(["report"]) == 0
     assert "(results/claims.md)" in Path("results/results.md").read_text()
     assert "| not tested at this budget" in Path("results/results/claims.md").read_text()
@@ -85,6 +87,43 @@ def test_finished_runs_are_replaced_only_on_request(run, capsys):
     adam = stored("adam")
     assert run("--redo", "--optimizers", "nltgcr") == 0
     assert stored("adam") == adam and stored("nltgcr") != before
+
+
+def test_stale_runs_are_marked_by_report_and_named_and_made_again_by_run(run, capsys):
+    def marked():
+        assert main(["report"]) == 0
+        rows = Path("results/results/tasks.md").read_text().splitlines()
+        return [row.split()[1] for row in rows if row.startswith("|") and "†" in row]
+
+    assert run() == 0 and not marked()
+    fresh, old = stored("adam"), stored("nltgcr")
+    del old["runs"][0]["code"]  # as the earlier releases wrote it
+    old["runs"][1]["code"] = "another"
+    results.write(Path("results/tiny/cpu/main/nltgcr.json"), old)
+    assert marked() == ["nltgcr"] and "`tiny`" in Path("results/results.md").read_text()
+    assert run() == 0 and capsys.readouterr().out.count("stale") == 2
+    assert not marked() and stored("adam") == fresh and len(stored("nltgcr")["runs"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "changed"),
+    [
+        ("whiten.py", "SHIFT = 1e-4", "SHIFT = 1e-3", {"nltgcr"}),
+        ("whiten.py", "holds directions", "keeps directions", set()),
+        ("whiten.py", "Whitening one side", "Whitens one side", set()),
+        ("digits.py", "\ndef build(", "\nLIMIT = 1\ndef build(", {"nltgcr", "adam"}),
+    ],
+)
+def test_the_hash_follows_the_code_that_a_run_uses(file, old, new, changed, monkeypatch):
+    def edited(path, **options):
+        text = read(path, **options)
+        assert path.name != file or old in text
+        return text.replace(old, new) if path.name == file else text
+
+    hashed, read = partial(provenance.of_run.__wrapped__, "digits"), Path.read_text
+    before = {name: hashed(name) for name in ("nltgcr", "adam")}
+    monkeypatch.setattr(Path, "read_text", edited)
+    assert {name for name in before if hashed(name) != before[name]} == changed
 
 
 def test_a_diverged_run_is_recorded_as_such(run, capsys):
@@ -126,10 +165,13 @@ STUDIES = {
     "overhead": "optimizers = { nltgcr = 2 }\nmillions = [1]\nscaling_steps = 2",
     "stress": 'experiments = ["digits"]\nlength = 1\nrates = []\nbatch_gradients = { 8 = 5 }',
     "pace": 'experiments = ["digits"]\noptimizers = ["sgd"]\nsteps = 2\nheavy = {}',
+    "nist": "",
+    "solver_speed": "sizes = []\nside = 8\nbatches = [2]\nfits = 3\nturns = 1",
     "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
-EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 3.1", "stress": "finished"}
-EXPECTED |= {"pace": "| digits", "ablation": "| no window"}
+EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 1.4", "stress": "finished"}
+EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
+EXPECTED |= {"solver_speed": "| 3 fits"}
 
 
 @pytest.mark.parametrize("study", STUDIES)

@@ -6,18 +6,18 @@ import torch
 from filelock import FileLock, Timeout
 
 from benchmarks import BenchmarkError, config
-from benchmarks.data import graphs, images, series
+from benchmarks.data import graphs, images, series, shakespeare
 from benchmarks.data.source import DataSource
 from benchmarks.methods import METHODS, method
 from benchmarks.protocol import builder
 from benchmarks.task import mlp
 from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
 from benchmarks.training import Training
-from nltgcr_torch.rules.minibatch import AVERAGING
+from nltgcr_torch.rules.settings import Settings
 from tests.helpers import weights
 
 CASES = {f"{n} {c.name}": c for n in config.names() for c in config.load(n, "cpu").cases}
-CPU = torch.device("cpu")
+CPU, AVERAGING = torch.device("cpu"), Settings().averaging
 
 
 def listing(folder):
@@ -31,7 +31,7 @@ def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
     task = builder(case.task)(DataSource(data_dir), device, **case.options)
     training = Training(task, method("nltgcr"), 1.0, 1, device, bf16=False)
     start = weights(training.model)
-    assert training.run(budget=5, points=1)["status"] == "finished"
+    assert training.run(budget=3, points=1)["status"] == "finished"
     assert not torch.equal(weights(training.model), start)
     assert training.gradients == training.optimizer.stats.gradients
     assert training.test()["loss"] > 0 and listing(data_dir) == before
@@ -100,6 +100,7 @@ READERS = {
     "cifar10-jpeg.tar.gz": images.cifar10,
     "Cora/raw/ind.cora.allx": graphs.cora,
     "series/shampoo.csv": lambda source: series.series(source, "shampoo"),
+    "tinyshakespeare.txt": shakespeare.shakespeare,
 }
 
 

@@ -1,0 +1,82 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader, TensorDataset
+
+from benchmarks import check, race
+from benchmarks.__main__ import main
+
+
+def network():
+    return nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 1))
+
+
+def error(model, batch):
+    return F.mse_loss(model(batch[0]), batch[1])
+
+
+@pytest.fixture
+def entries(tmp_path):
+    x = torch.randn(96, 4)
+    y = x[:, :1] - x[:, 1:2]
+    loader = DataLoader(TensorDataset(x[:64], y[:64]), 16, True, generator=torch.Generator())
+    options = {"train": loader, "validation": [(x[64:], y[64:])], "out": tmp_path / "out"}
+    return {"model": network, "loss": error, "steps": 20, "device": "cpu"} | options
+
+
+def test_a_race_gives_the_table_and_the_plot_and_repeats_itself(entries, capsys):
+    generator = torch.get_rng_state()
+    first, second = race(**entries), race(**entries)
+    assert "| nltgcr " in first.table and "| strong Adam (adam-" in first.table
+    assert first.plot.read_bytes().startswith(b"\x89PNG") and first.plot != second.plot
+    assert 0 < first.loss == second.loss < math.inf and first.gradients > 0
+    assert " left" in capsys.readouterr().out and torch.equal(generator, torch.get_rng_state())
+
+
+def test_a_race_takes_batches_that_are_dicts(entries):
+    data = [{"x": x, "y": y} for x, y in entries["train"]]
+    changes = {"train": data, "validation": data, "loss": lambda m, b: error(m, [*b.values()])}
+    assert 0 < race(**entries | changes | {"steps": 3}).loss < math.inf
+
+
+SHARED = network()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("model", SHARED),
+        ("model", lambda: SHARED),
+        ("model", lambda: None),
+        ("loss", lambda model, batch: model(batch[0])),
+        ("loss", lambda model, batch: error(model, batch) - 100),
+        ("steps", 0),
+        ("seeds", 1.5),
+        ("adam_lr", -1),
+        ("train", iter([])),
+        ("train", []),
+        ("validation", []),
+    ],
+)
+def test_a_races_bad_input_is_named_before_anything_is_written(entries, name, value):
+    with pytest.raises(ValueError, match=f"^{name}"):
+        race(**entries | {name: value})
+    assert not entries["out"].exists()
+
+
+def test_check_reports_agreement_and_cost(capsys):
+    assert main(["check", "--device", "cpu", "--width", "16"]) == 0
+    out = capsys.readouterr().out
+    assert out.count("| yes |") == 2 and "| NLTGCR | " in out and "| AdamW, fused | " in out
+
+
+def test_check_fails_where_the_devices_step_differs(capsys, monkeypatch):
+    def faulty(build, device, dtype):
+        return torch.full((3,), 1.1 if dtype == torch.float32 else 1.0)
+
+    monkeypatch.setattr(check, "moved", faulty)
+    assert main(["check", "--device", "cpu", "--width", "16"]) == 1
+    assert "**no**" in capsys.readouterr().out
