@@ -146,7 +146,7 @@ def _task(
         if part == "test":
             return {}
         mean = torch.stack([network(b) for b in one_pass("validation", validation)]).mean().item()
-        require(not mean < 0, "loss", mean, "a positive one, by adding a constant: it is divided")
+        require(not mean < 0, "loss", mean, "a positive one, as losses are compared by ratio")
         return {"loss": mean}
 
     def build() -> nn.Module:
@@ -164,5 +164,6 @@ def _try_out(task: Task, device: torch.device) -> None:
     require(not shared, "model", "the same weights twice", "a function that builds or copies them")
     value = task.loss(first, next(task.batches(torch.Generator())))
     single = isinstance(value, Tensor) and value.ndim == 0 and value.requires_grad
-    require(single, "loss(model, batch)", value, "one that returns a scalar tensor with a gradient")
+    shown = value.shape if isinstance(value, Tensor) and value.ndim else value
+    require(single, "loss(model, batch)", shown, "one that returns a scalar tensor with a gradient")
     task.evaluate(first.eval(), "validation")

@@ -55,8 +55,11 @@ def train(model, optimizer, data, loss=mse, plain=False):
 
 
 def trained(make, data, model=None, loss=mse, plain=False, **options):
+    """The model must move, or any two runs that a test compares would agree."""
     model = network(data[0][0].dtype) if model is None else model
+    start = weights(model)
     train(model, make(model.parameters(), **options), data, loss, plain)
+    assert not torch.equal(weights(model), start)
     return model
 
 

@@ -62,7 +62,7 @@ SHARED = network()
     ],
 )
 def test_a_races_bad_input_is_named_before_anything_is_written(entries, name, value):
-    with pytest.raises(ValueError, match=f"^{name}"):
+    with pytest.raises(ValueError, match=f"Invalid {name}"):
         race(**entries | {name: value})
     assert not entries["out"].exists()
 

@@ -148,7 +148,9 @@ def test_the_papers_probe_outweighs_autocast_beside_a_float32_penalty(device):
         torch.manual_seed(1)
         model, x = nn.Linear(48, 8), torch.randn(400, 48) * torch.logspace(0, -1, 48) + 0.3
         data = [(x, (x @ torch.randn(48, 8) + torch.randn(400, 8)).argmax(1))] * 80
-        return train(model, NLTGCR.paper(model.parameters()), data, loss)[-1]
+        first, *_, last = train(model, NLTGCR.paper(model.parameters()), data, loss)
+        assert last < first / 2
+        return last
 
     assert last_loss(True) < 1.5 * last_loss(False)
 

@@ -40,7 +40,8 @@ def test_training_goes_on_after_a_stretch_of_bad_data(full, plain):
     before = train(model, optimizer, data[:100], plain=plain)
     train(model, optimizer, [(x * torch.nan, y) for x, y in data[:50]], plain=plain)
     after = train(model, optimizer, data[100:160], plain=plain)
-    assert optimizer.stats.skipped == 50 and sum(after[-10:]) < sum(before[-10:])
+    assert optimizer.stats.skipped == 50
+    assert sum(after[-10:]) < sum(before[-10:]) < sum(before[:10]) / 10
 
 
 @both_modes
@@ -149,4 +150,4 @@ def test_an_actor_follows_its_critic(plain):
             )
         return (actor(state) - state.sin()).square().mean()
 
-    assert regret(NLTGCR) < regret(adam(3e-3)) + 0.02
+    assert regret(NLTGCR) < 0.03  # it starts at 0.7

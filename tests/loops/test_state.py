@@ -24,8 +24,9 @@ def tensors(optimizer):
 
 def twins(make, full=False):
     model, data = network(torch.float64, nn.Linear(8, 8), nn.Linear(8, 8)), batches(30, full=full)
-    optimizer = make(model.parameters())
+    optimizer, start = make(model.parameters()), mse(model, data[0])
     train(model, optimizer, data[:10])
+    assert mse(model, data[0]) != start
     twin = copy.deepcopy(model)
     twin.zero_grad()
     return model, optimizer, twin, make(twin.parameters()), data[10:]

@@ -187,4 +187,4 @@ def test_weights_that_are_loaded_in_eval_mode_are_not_thrown_away():
     optimizer.eval()
     torch.nn.init.constant_(model.weight, 5.0)
     train(model, optimizer, batches(1))
-    assert (model.weight - 5).abs().max() < 0.2
+    assert 0 < (model.weight - 5).abs().max() < 0.2

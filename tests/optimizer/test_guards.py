@@ -1,4 +1,4 @@
-"""Each setting that no ablation row defends: a run goes right with it, and wrong without it."""
+"""Guards that no ablation row defends. Each of these tests fails without its guard."""
 
 import math
 from functools import partial
@@ -10,7 +10,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from benchmarks.ablations import Ablated
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, linear, mse, train
+from tests.helpers import closure_of
 
 
 def follow(optimizer, gradient):
@@ -46,26 +46,23 @@ def test_the_floor_keeps_rounding_from_being_whitened_into_a_step():
 
 def test_a_run_that_has_stopped_swinging_is_averaged_again():
     def span(**settings):
-        optimizer = Ablated([p := torch.zeros(64, requires_grad=True)], window=False, **settings)
-        follow(optimizer, torch.randn(64))["swings"].fill_(3)
-        entries = [follow(optimizer, p.detach() + torch.randn(64)) for _ in range(400)]
+        optimizer = Ablated([p := torch.zeros(2000, requires_grad=True)], window=False, **settings)
+        follow(optimizer, torch.randn(2000))["swings"].fill_(3)
+        entries = [follow(optimizer, p.detach() + torch.randn(2000)) for _ in range(400)]
         return entries[-1]["span"]
 
     assert span() > 100 and span(forgiving=0.0) < 2
 
 
-def test_a_cosine_decay_on_top_costs_no_distance():
-    """The minimum is far, so a run that the decay slows down stops short of it."""
+def test_a_cosine_decay_on_top_costs_little_distance():
+    def distance(decay, **settings):
+        optimizer = Ablated([p := torch.zeros(2000, requires_grad=True)], window=False, **settings)
+        schedule = CosineAnnealingLR(optimizer, 200 if decay else 10**9)
+        for _ in range(200):
+            follow(optimizer, torch.randn(2000) - 0.1), schedule.step()
+        return p.mean()
 
-    def loss(decay, **settings):
-        model, data = linear(), [(x, 20 * y) for x, y in batches(150, size=4)]
-        optimizer = Ablated(model.parameters(), window=False, **settings)
-        schedule = CosineAnnealingLR(optimizer, len(data) if decay else 10**9)
-        for batch in data:
-            train(model, optimizer, [batch], plain=True), schedule.step()
-        return mse(model, [torch.cat(column) for column in zip(*data, strict=True)])
-
-    assert loss(True) < 1.1 * loss(False) < loss(True, makes_up=False) / 2
+    assert distance(True, makes_up=False) < 0.55 * distance(False) < 0.7 * distance(True)
 
 
 @pytest.mark.parametrize(("adapt", "later"), [(True, 1.0), (False, 0.1)])
@@ -92,3 +89,33 @@ def test_a_basis_stays_orthonormal_and_turns_where_most_directions_have_no_varia
     basis = entries[-1]["input_basis"]
     torch.testing.assert_close(basis @ basis.T, torch.eye(32), rtol=0, atol=1e-4)
     assert (basis[0] @ direction[0]).abs() > 0.999
+
+
+def walk(f, x, steps, plain):
+    """The iterates on a full batch."""
+    optimizer, points = NLTGCR([x.requires_grad_()]), []
+    for _ in range(steps):
+        closure = closure_of(optimizer, lambda: f(x))
+        (closure(), optimizer.step()) if plain else optimizer.step(closure)
+        points.append(x.detach().clone())
+    return torch.stack(points)
+
+
+def test_a_full_batch_takes_back_a_step_over_a_ridge_that_only_the_loss_shows():
+    def f(x):
+        return (2 - x / 100 + 5 * torch.sigmoid(300 * (x - 1))).sum()
+
+    closed, plain = (walk(f, torch.zeros(1).double(), 60, plain)[-1] for plain in (False, True))
+    assert 0.9 < closed < 1 < plain
+
+
+def test_a_full_batch_takes_back_a_step_into_a_wall():
+    """Secant steps alone would run into it again and again."""
+    x = walk(lambda x: (30 * (x - 0.3)).exp().sum() - x.sum(), torch.zeros(1).double(), 22, True)
+    assert x[-5:].flatten().tolist() == pytest.approx([0.3 - math.log(30) / 30] * 5, abs=0.005)
+
+
+def test_a_full_batch_that_goes_well_is_still_checked_every_100_steps():
+    curvatures, mixing = torch.logspace(0, -4, 300), nn.init.orthogonal_(torch.empty(300, 300))
+    x = walk(lambda x: (mixing @ x - 1).square() @ curvatures, torch.zeros(300), 220, True)
+    assert ((x[1:] == x[:-1]).all(1).nonzero().flatten() + 2).tolist()[-2:] == [102, 202]

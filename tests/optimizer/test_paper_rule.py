@@ -47,6 +47,7 @@ def test_momentum_adds_a_share_of_the_last_step(convex):
     f, x0 = convex
     plain, heavy = (iterates(f, x0, 2, momentum=momentum)[0] for momentum in (0, 0.3))
     torch.testing.assert_close(heavy[1] - plain[1], 0.3 * (plain[0] - x0))
+    assert f(plain[0]) < f(x0)
 
 
 def test_a_failed_residual_check_takes_a_gradient_step(convex):
