@@ -54,6 +54,13 @@ def test_the_solvers_page():
     assert names["roots"].converged and names["boxed"].converged
 
 
+def test_the_benchmarks_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = blocks("docs/benchmarks.md").values()
+    exec(code.replace("nltgcr_bench", "benchmarks"), names := {})
+    assert names["result"].plot.exists() and names["result"].loss < 2
+
+
 RECIPES = blocks("docs/training-loops.md")
 SETTING, DISTRIBUTED = RECIPES.pop("# Training loops"), RECIPES.pop("DDP and FSDP2")
 

@@ -132,7 +132,8 @@ def scaling(f: Findings) -> Iterator[str]:
 
 def fine_tuning(f: Findings) -> Iterator[str]:
     if cases := list(filter(fine_tunes, sound(f, *BOTH))):
-        yield f"It reaches a lower loss on {_wins(cases)} models, and {_needs(f, cases)}. {SEE_TERMS}"
+        wins = _wins(cases)
+        yield f"It reaches a lower loss on {wins} models, and {_needs(f, cases)}. {SEE_TERMS}"
         yield _by_task(f, cases)
     for case in cases:
         yield from (f"## {case.name}", tables.describe(case), tables.case_table(case, BOTH))

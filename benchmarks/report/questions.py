@@ -81,8 +81,9 @@ def _lbfgs(cases: list[Summary]) -> Iterator[str]:
 
 def verdicts(f: Findings) -> Iterator[str]:
     counts = Counter(verdict for _, verdict, _ in f.verdicts)
+    tally = ", ".join(f"{counts[verdict]} are {verdict}" for verdict in claims.VERDICTS)
     yield (
-        f"Of {counts.total()} claims, {', '.join(f'{counts[v]} are {v}' for v in claims.VERDICTS)}. "
+        f"Of {counts.total()} claims, {tally}. "
         "They concern `tgcr` and `NLTGCR.paper`, not the default. Networks are compared by their "
         "best validation loss at equal gradients, with every rate tuned and the better of the "
         f'paper\'s two forms. "About", "like" and "comparable" mean within {claims.SAME} times. '
