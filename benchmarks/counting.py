@@ -3,8 +3,10 @@
 from collections import Counter
 from typing import Any
 
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 READS = ("item", "tolist", "cpu", "numpy", "__bool__", "__float__", "__int__", "__index__")
 
@@ -19,6 +21,23 @@ class Operations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.counts[func.__name__] += 1
         return func(*args, **(kwargs or {}))
+
+
+class Traffic(Operations):
+    """The bytes of each operation's inputs and outputs, which set its time on a GPU.
+
+    What changes in place counts as both. Caches and kernels that fuse would spare some of it.
+    """
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            pairs = zip(func._schema.arguments, args, strict=False)
+            changed = [value for argument, value in pairs if argument.is_write]
+            for part in ((args, kwargs), changed or result):
+                tensors = {id(x): x for x in tree_leaves(part) if isinstance(x, Tensor)}
+                self.counts[func.__name__] += sum(x.nbytes for x in tensors.values())
+        return result
 
 
 class Reads(TorchFunctionMode):

@@ -43,7 +43,9 @@ def cost(f: Findings) -> Iterator[str]:
         yield (
             "`overhead` has time and memory outside the closure, on real shapes with a cheap loss. "
             "*Early on* is a step among the first 40. *Operations* and *reads* are those of an "
-            "ordinary step, and the mean is over 20. AdamW's reads are of counters that it keeps "
+            "ordinary step, and the mean is over 20. *Passes* are the bytes that a step's "
+            "operations read and write, in model sizes. On a CPU, Muon's products are kept in "
+            "float32. AdamW's reads are of counters that it keeps "
             "on the host, and cost nothing. `pace` has each task's time for one gradient and step."
         )
     yield from _details(f, *COSTS)

@@ -4,13 +4,15 @@ import copy
 import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
 
-from ..counting import Operations, Reads
+from ..counting import Operations, Reads, Traffic
 from ..data.source import DataSource
 from ..memory import torch_bytes
 from ..methods import method
@@ -26,7 +28,11 @@ PERIOD = 20  # steps, of which some cost the default more than others
 
 
 class MuonOnMatrices:
-    """`torch.optim.Muon` as its docs advise: on the matrices, with AdamW on the rest."""
+    """`torch.optim.Muon` as its docs advise: on the matrices, with AdamW on the rest.
+
+    Its products are in bfloat16, which many CPUs emulate tens of times slower. There they stay in
+    float32.
+    """
 
     def __init__(self, params: list[Tensor]) -> None:
         self.parts = (
@@ -39,9 +45,9 @@ class MuonOnMatrices:
             part.zero_grad()
 
     def step(self, closure: Callable[[], Tensor]) -> None:
-        closure()
-        for part in self.parts:
-            part.step()
+        with patch.object(Tensor, "bfloat16", Tensor.clone) if closure().is_cpu else nullcontext():
+            for part in self.parts:
+                part.step()
 
 
 TORCH: dict[str, Any] = {
@@ -120,11 +126,13 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     torch.manual_seed(0)
     loop = Loop(model(), name, device)
     size = sum(p.nbytes for p in loop.params)
-    peak, lasting = torch_bytes(lambda: loop.start().run(FIRST_STEPS))
-    early = loop.run(EARLY_STEPS)
+    alike = name in ("adamw", "adamw, fused", "muon")  # whether all steps but the first are
+    peak, lasting = torch_bytes(lambda: loop.start().run(2 if alike else FIRST_STEPS))
+    early = loop.run(1 if alike else EARLY_STEPS)
     loop.run(2)  # a review or a pause may follow
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
-    counts["operations, mean"] = loop.count(Operations(), min(steps, PERIOD))
+    counts["operations, mean"] = loop.count(Operations(), 1 if alike else min(steps, PERIOD))
+    passes = loop.count(Traffic(), 1 if alike else min(steps, PERIOD)) / size
     adamw = copy.copy(loop)
     adamw.name, adamw.plain = "adamw", False
     adamw.params = [p.detach().clone().requires_grad_() for p in loop.params]
@@ -137,6 +145,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
         "ms, early on": stored(1000 * early),
         "state, in models": round(lasting / size, 2),
         "peak, in models": round(peak / size, 2),
+        "passes": round(passes),
     } | counts
 
 
@@ -155,8 +164,8 @@ def rows(
             yield Row(table, name, partial(measure, model, name, steps, device))  # type: ignore[arg-type]
     for name in others:
         yield Row("digits", name, partial(measure, partial(mlp, 64, 64, 10), name, 400, device))
-        wide = partial(transformer, 2, 768)
-        yield Row("transformer-768", name, partial(measure, wide, name, scaling_steps, device))
+        wide, steps = partial(transformer, 2, 768), min(scaling_steps, optimizers.get(name, PERIOD))
+        yield Row("transformer-768", name, partial(measure, wide, name, steps, device))
     for layers in (2, 8):
         run = partial(measure, partial(transformer, layers), "nltgcr", scaling_steps, device)
         yield Row("depth", f"nltgcr, transformer of {layers} layers", run)

@@ -63,8 +63,9 @@ def test_state_whose_data_is_replaced_is_what_trains_and_is_saved(make, full):
 
 
 @pytest.mark.parametrize("how", ["flattened", "in the background"])
-def test_torchs_distributed_checkpoints_resume(make, how, group, tmp_path):
-    model, optimizer, twin, resumed, data = twins(make)
+@pytest.mark.parametrize("full", [False, True])
+def test_torchs_distributed_checkpoints_resume(make, how, full, group, tmp_path):
+    model, optimizer, twin, resumed, data = twins(make, full)
     options = StateDictOptions(flatten_optimizer_state_dict=how == "flattened")
     saving = dcp.async_save(
         get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.counting import Operations, Reads
+from benchmarks.counting import Operations, Reads, Traffic
 from benchmarks.memory import torch_bytes
 from benchmarks.studies.overhead import Loop, transformer
 from nltgcr_torch import NLTGCR
@@ -166,3 +166,10 @@ def test_no_tensor_is_made_on_the_default_device(name, full):
     expected = train(copy := network(), VARIANTS[name](copy.parameters()), data)
     with torch.device("meta"):
         assert train(model, VARIANTS[name](model.parameters()), data) == expected
+
+
+def test_traffic_counts_what_is_read_and_written_but_no_views():
+    x, y = torch.ones(2, 100)
+    with Traffic() as traffic:
+        (x + y).view(10, 10).mul_(2)
+    assert traffic.counts.total() == (3 + 2) * x.nbytes
