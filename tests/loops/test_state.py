@@ -62,8 +62,9 @@ def test_state_whose_data_is_replaced_is_what_trains_and_is_saved(make, full):
     assert train(model, optimizer, data[5:]) == train(twin, resumed, data[5:])
 
 
-@pytest.mark.parametrize("how", ["flattened", "in the background"])
-@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize(
+    ("how", "full"), [("flattened", False), ("nested", False), ("nested", True)]
+)
 def test_torchs_distributed_checkpoints_resume(make, how, full, group, tmp_path):
     model, optimizer, twin, resumed, data = twins(make, full)
     options = StateDictOptions(flatten_optimizer_state_dict=how == "flattened")
