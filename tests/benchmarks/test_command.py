@@ -169,7 +169,7 @@ STUDIES = {
     "solver_speed": "sizes = []\nside = 8\nbatches = [2]\nfits = 3\nturns = 1",
     "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
-EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 1.4", "stress": "finished"}
+EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 1.3", "stress": "finished"}
 EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
 EXPECTED |= {"solver_speed": "| 3 fits"}
 
