@@ -69,3 +69,13 @@ def test_finished_problems_cost_no_window_work(solve, monkeypatch):
     }[solve]()
     assert result.converged and (result.x - 1).abs().max() < 1e-6
     assert len(rows) > 10 and set(rows[4:]) == {1}
+
+
+def test_bicgstab_does_not_blow_up_in_a_strong_flow():
+    line = torch.eye(60) * 2 - 1.5 * torch.ones(59).diag(-1) - 0.5 * torch.ones(59).diag(1)
+
+    def flow(u):
+        return line.double() @ u + u @ line.double().T
+
+    result = tgcr(flow, torch.ones(60, 60, dtype=torch.float64), method="bicgstab")
+    assert result.converged and max(result.residuals) < 1e4 * result.residuals[0]

@@ -6,6 +6,9 @@ does not fall steadily, and it can break down, so `tgcr` takes over what it leav
 
 import math
 
+import torch
+
+from nltgcr_torch.solvers import transforms
 from nltgcr_torch.solvers.each import dot, finite, norm, ratio, shifted
 from nltgcr_torch.solvers.loop import Outcome
 from nltgcr_torch.solvers.methods.tgcr import Cycles
@@ -18,7 +21,10 @@ class BiCGStab(Cycles):
     def step(self) -> Outcome:
         problem, solve = self.problem, self.solve
         x, _, r, residual, _ = self.point
-        shadow, p = r / residual, r
+        # The usual shadow, r itself, is soon orthogonal to all that a flow has carried downstream.
+        with transforms.outside():
+            draws = torch.randn(len(r), generator=torch.Generator().manual_seed(0), device="cpu")
+        shadow, p = draws.to(r), r
         # On a grid, nothing falls until the iterations have crossed it.
         stall = Stall(x, 200 + 2 * math.sqrt(len(x)), 0.99)
         rho, target, best = dot(shadow, r), solve.goal.target(), (residual, x)
