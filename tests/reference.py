@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from nltgcr_torch.rules.whiten import random_basis
+from nltgcr_torch.rules import whiten
 
 
 def algorithm2(F, x, m, steps):
@@ -45,7 +45,7 @@ def minibatch_steps(model, data, loss, s, initial, beta=0.8):
     params, factor, descent, swings, span = list(model.parameters()), 1.0, 0.0, 0.0, 0.0
     states = [{"moments": [0, 0], "sketches": [0, 0], "pending": 0, "path": 0} for _ in params]
     for p, state in zip(params, states, strict=True):
-        state["bases"] = [random_basis(min(n, s.rank), n) for n in reversed(p.shape)]
+        state["bases"] = [whiten.random_basis(min(n, s.rank), n) for n in reversed(p.shape)]
     for t, batch in enumerate(data, 1):
         gs, us = torch.autograd.grad(loss(model, batch), params), []
         share = max(s.least_share, (s.averaging + 1) / (s.averaging + t))
@@ -66,7 +66,8 @@ def minibatch_steps(model, data, loss, s, initial, beta=0.8):
                 if turns or t % s.track_every == 0:
                     sketches[i] += share * (U @ G @ G.T - sketches[i])
                 if turns:
-                    Q, R = torch.linalg.qr((sketches[i] / sketches[i].abs().max() + 1e-4 * U).T)
+                    rows = sketches[i] / sketches[i].abs().max() + whiten.SHIFT * U
+                    Q, R = torch.linalg.qr(rows.T)
                     bases[i] = (Q * R.diag().sign()).T
                     sketches[i] = bases[i] @ U.T @ sketches[i]
             us.append(u * (g != 0))

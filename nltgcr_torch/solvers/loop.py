@@ -156,7 +156,7 @@ class Solve:
             if each.anyone(done):
                 codes = self.code(ended, stuck & (self.left > 0), each.full(best.x, RUNNING))
                 codes = each.where(look, LOOK, self.code(Status.BREAKDOWN, outcome.singular, codes))
-                self.record(best, codes)
+                self.record(best, self.code(Status.NON_FINITE, done & each.no(sound), codes))
                 if each.everyone(done):
                     return
                 keep = (~done).nonzero().squeeze(1)

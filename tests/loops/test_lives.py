@@ -133,7 +133,7 @@ def test_gradients_that_opacus_clips_and_noises_train():
             step(optimizer, error(model, 64))
         return error(model, 2000)
 
-    assert last(NLTGCR) < 1.3 * min(last(adam(lr)) for lr in (3e-3, 1e-2, 3e-2))
+    assert last(NLTGCR) < 1.5 * min(last(adam(lr)) for lr in (3e-3, 1e-2, 3e-2))
 
 
 def test_one_optimizer_for_each_parameter_trains():

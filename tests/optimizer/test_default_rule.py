@@ -30,7 +30,7 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
 
 
 @pytest.mark.parametrize("rank", [3, 32])
-def test_the_minibatch_step_equals_the_plain_reference(rank):
+def test_the_minibatch_step_equals_the_plain_reference(rank, monkeypatch):
     def build():
         torch.manual_seed(0)
         hidden = (layer for n in (4, 12, 12) for layer in (nn.Linear(n, 12), nn.Tanh()))
@@ -40,7 +40,8 @@ def test_the_minibatch_step_equals_the_plain_reference(rank):
         (x, y + 2 * (-1) ** i * torch.randn_like(y))
         for i, (x, y) in enumerate(batches(65, size=24))
     ]
-    # The reference takes no pauses, and under a low floor the two QRs' rounding would show.
+    # The reference takes no pauses. Under a low floor or shift, the two QRs' rounding would show.
+    monkeypatch.setattr("nltgcr_torch.rules.whiten.SHIFT", 1e-2)
     settings = {"rank": rank, "window": False, "floor": 1e-2}
     model = trained(Ablated, data, build(), plain=True, adam_lr=0.005, **settings)
     minibatch_steps(twin := build(), data, mse, Settings(**settings), initial=0.005)
