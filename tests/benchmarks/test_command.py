@@ -178,6 +178,8 @@ EXPECTED |= {"solver_speed": "| 3 fits"}
 def test_every_study_runs(run, study, capsys, monkeypatch):
     for module in ("baselines.krylov", "studies.bratu"):
         monkeypatch.setattr(f"benchmarks.{module}.TIMING_SECONDS", 0)
+    for steps in ("FIRST_STEPS", "EARLY_STEPS"):
+        monkeypatch.setattr(f"benchmarks.studies.overhead.{steps}", 1)
     Path("short.toml").write_text(TINY.replace("digits", "pinn"))
     assert run(text=f'version = 1\nstudy = "{study}"\n{STUDIES[study]}') == 0
     assert EXPECTED.get(study, "newton_krylov") in capsys.readouterr().out
