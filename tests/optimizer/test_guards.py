@@ -44,6 +44,28 @@ def test_the_floor_keeps_rounding_from_being_whitened_into_a_step():
     assert stray() < 0.2 < 0.5 < stray(floor=0.0)
 
 
+def test_late_in_a_run_the_second_moment_still_follows_a_burst():
+    def stride(**settings):
+        optimizer = Ablated([p := torch.zeros(500, requires_grad=True)], window=False, **settings)
+        entries = [follow(optimizer, torch.randn(500)) for _ in range(20)]
+        for count in ("age", "calls"):
+            entries[-1][count] += 100_000
+        before = p.detach().clone()
+        follow(optimizer, 1000 * torch.randn(500))
+        return (p - before).abs().max() / optimizer.stats.step_size
+
+    assert stride() < 5 and stride(least_share=0.0) > 25
+
+
+def test_under_pure_noise_the_step_size_returns_to_its_start():
+    def factor(**settings):
+        optimizer = Ablated([torch.zeros(4000, requires_grad=True)], window=False, **settings)
+        follow(optimizer, torch.randn(4000))["step_factor"].fill_(10)
+        return [follow(optimizer, torch.randn(4000)) for _ in range(600)][-1]["step_factor"]
+
+    assert factor() < 3 and factor(pull=0.0) > 8
+
+
 def test_a_run_that_has_stopped_swinging_is_averaged_again():
     def span(**settings):
         optimizer = Ablated([p := torch.zeros(2000, requires_grad=True)], window=False, **settings)
