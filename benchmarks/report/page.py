@@ -56,8 +56,8 @@ def write_page(out: Path, budget: str, page: Path | None, draw: bool = True) -> 
         f"Written by the `report` command from runs at the `{budget}` budget, on "
         f"{findings.machines()}. docs/benchmarks.md has the protocol, its limits and the commands."
     )
-    stale = [f"Stale runs, marked {STALE}, remain in: {names}." for names in findings.stale()]
-    _write(page, ["# Results", "\n".join(links), method, *stale])
+    notes = [f"Stale runs, marked {STALE}, remain in: {names}." for names in findings.stale()]
+    _write(page, ["# Results", "\n".join(links), method, *notes])
     return page
 
 
