@@ -11,7 +11,7 @@ VERSION = 1
 HERE = Path(__file__).parent
 # A wheel holds them inside this package; a clone, beside it.
 CONFIGS = HERE / "configs" if (HERE / "configs").is_dir() else HERE.parent / "configs"
-BUDGETS = ("cpu", "paper")
+BUDGETS = ("quick", "cpu", "paper")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Case:
     points: int = 50  # evaluations in a run
     grid: int = 5  # rates to try, half a decade apart
     centres: dict[str, float] = field(default_factory=dict)  # where the method's own is far off
+    tune: bool = True  # if False, each optimizer runs at its known rate
+    known_rates: dict[str, float] = field(default_factory=dict)  # by default, the centres
     tuning_gradients: dict[str, int] = field(default_factory=dict)  # by optimizer, or "default"
     paper_rates: dict[str, float] = field(default_factory=dict)
     sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
@@ -94,8 +96,16 @@ def label(experiment: str, case: str) -> str:
 
 
 def _at_budget(table: dict[str, Any], budget: str) -> dict[str, Any]:
-    return _merge({k: v for k, v in table.items() if k not in BUDGETS}, table.get(budget, {}))
+    """Return the table's settings at one budget. The quick one is a change to the cpu one."""
+    settings = {key: value for key, value in table.items() if key not in BUDGETS}
+    if budget == "quick":
+        settings = _merge(settings, table.get("cpu", {}))
+    return _merge(settings, table.get(budget, {}))
 
 
-def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    return base | {k: base.get(k, {}) | v if isinstance(v, dict) else v for k, v in over.items()}
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return `base` with the changes. An inner table is merged, and any other value replaced."""
+    merged = dict(base)
+    for key, value in changes.items():
+        merged[key] = base.get(key, {}) | value if isinstance(value, dict) else value
+    return merged

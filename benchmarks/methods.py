@@ -26,16 +26,18 @@ STRONG_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the rival is whichever 
 
 @dataclass(frozen=True)
 class Method:
+    """An optimizer, with its schedule and the way in which it is called and evaluated."""
+
     build: Callable[..., torch.optim.Optimizer]  # called as build(params, lr=...)
     centre: float | None = None  # of the grid of rates; None for a method that runs untuned at 1
-    cosine: bool = False  # decay the rate to zero over the budget
-    warm_up: float = 0.0  # raise it from zero over this share of the budget
-    last: float = 0.0  # where the cosine ends, as a share of the rate
+    cosine: bool = False  # decay the rate by a cosine over the budget
+    warm_up: float = 0.0  # raise it from zero over this fraction of the budget
+    last: float = 0.0  # where the cosine ends, as a fraction of the rate
     average: bool = True  # evaluate at the optimizer's averaged weights, if it offers them
-    closure: bool = True  # call step(closure), not backward and then step()
+    closure: bool = False  # call step(closure), not backward and then step()
 
     def schedule(self, gradients: int, budget: int) -> float:
-        """The factor on the rate, after this many gradients."""
+        """Return the factor on the rate, after this many gradients."""
         ramp = max(1.0, self.warm_up * budget) if self.warm_up else 0.0
         if gradients < ramp:
             return min(1.0, (gradients + 1) / ramp)
@@ -45,9 +47,14 @@ class Method:
 
 
 def default(build: Callable[..., torch.optim.Optimizer] = NLTGCR, **changes: Any) -> Method:
-    """NLTGCR as most people run it: in a plain loop, and evaluated where it stands."""
-    return replace(Method(build, closure=False, average=False), **changes)
+    """Return NLTGCR as most people run it: in a plain loop, and evaluated where it stands."""
+    return replace(Method(build, average=False), **changes)
 
+
+normalized_paper = partial(NLTGCR.paper, normalize=True)
+nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
+adam = partial(torch.optim.Adam, foreach=True)
+adamw = partial(torch.optim.AdamW, weight_decay=0.0, foreach=True)
 
 METHODS = {
     "nltgcr": default(),
@@ -58,45 +65,44 @@ METHODS = {
     "nltgcr-no-window": default(ablations.ablated("no window")),
     "nltgcr-no-probe": default(ablations.ablated("γ fixed at 0.01")),
     "nltgcr-no-preconditioner": default(ablations.ablated("no preconditioner")),
-    "paper": Method(NLTGCR.paper, 0.3),
-    "paper-normalized": Method(partial(NLTGCR.paper, normalize=True), 0.1),
+    "paper": Method(NLTGCR.paper, 0.3, closure=True),
+    "paper-normalized": Method(normalized_paper, 0.1, closure=True),
+    "paper-cosine": Method(normalized_paper, 0.1, cosine=True, closure=True),  # the authors' script
     "sgd": Method(torch.optim.SGD, 1e-1),
-    "nesterov": Method(partial(torch.optim.SGD, momentum=0.9, nesterov=True), 3e-2),
-    "adam": Method(partial(torch.optim.Adam, foreach=True), 3e-3),
-    "adam-cosine": Method(partial(torch.optim.Adam, foreach=True), 1e-2, cosine=True),
-    "adam-warmup-cosine": Method(
-        partial(torch.optim.AdamW, weight_decay=0.0, foreach=True),
-        1e-2,
-        cosine=True,
-        warm_up=WARM_UP,
-    ),
+    "sgd-cosine": Method(torch.optim.SGD, 1e-1, cosine=True),
+    "nesterov": Method(nesterov, 3e-2),
+    "nesterov-cosine": Method(nesterov, 3e-2, cosine=True),
+    "adam": Method(adam, 3e-3),
+    "adam-cosine": Method(adam, 1e-2, cosine=True),
+    "adam-warmup-cosine": Method(adamw, 1e-2, cosine=True, warm_up=WARM_UP),
     "adam-averaged": Method(AveragedAdamW, 1e-2, warm_up=WARM_UP),
-    "nanogpt-recipe": Method(RecipeAdamW, cosine=True, warm_up=0.05, last=0.1),
+    "nanogpt-recipe": Method(RecipeAdamW, cosine=True, warm_up=0.05, last=0.1, closure=True),
     "prodigy": Method(Prodigy),
     "prodigy-cosine": Method(Prodigy, cosine=True),
     "schedule-free": Method(AdamWScheduleFree, 1e-2),
-    "muon": Method(Muon, 3e-3),
+    "muon": Method(Muon, 3e-3, closure=True),
     "soap": Method(soap, 3e-3),
     "schedule-free-warmup": Method(partial(AdamWScheduleFree, warmup_steps=60), 3e-2),
-    "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=WARM_UP),
+    "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=WARM_UP, closure=True),
     "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=WARM_UP),
-    "lbfgs": Method(LBFGS),
-    "nonlinear-cg": Method(NonlinearCG),
-    "anderson": Method(AndersonOptimizer, 1e-1),
+    "lbfgs": Method(LBFGS, closure=True),
+    "nonlinear-cg": Method(NonlinearCG, closure=True),
+    "anderson": Method(AndersonOptimizer, 1e-1, closure=True),
 }
 
 
 def base_name(name: str) -> str:
+    """Return an optimizer's name without its arguments."""
     return name.partition(":")[0]
 
 
 def method(name: str) -> Method:
-    """The method called `name`, which may carry arguments, as in "paper:m=5:momentum=0.9"."""
+    """Return the method called `name`, which may carry arguments, as in "paper:m=5:jvp=forward"."""
     base, *settings = name.split(":")
     if base not in METHODS:
         raise BenchmarkError(f"Unknown optimizer {base!r}. Choose from: {', '.join(METHODS)}.")
     try:
-        arguments: dict[str, Any] = tomllib.loads("\n".join(settings))
+        arguments = dict(_parse_argument(setting) for setting in settings)
         build = partial(METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
@@ -104,3 +110,13 @@ def method(name: str) -> Method:
     if "lr" in arguments:
         raise BenchmarkError(f"Bad optimizer {name!r}: the protocol sets lr; leave it out.")
     return replace(METHODS[base], build=build)
+
+
+def _parse_argument(setting: str) -> tuple[str, Any]:
+    """Split "name=value". The value is read as TOML, and a bare word as a string."""
+    name, text = setting.split("=", 1)
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text
+    return name.strip(), value

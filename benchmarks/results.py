@@ -1,7 +1,6 @@
 """Result files: versioned JSON, written whole or not at all. docs/benchmarks.md has the format."""
 
 import json
-import os
 import platform
 import re
 from importlib import metadata
@@ -12,15 +11,21 @@ import torch
 
 from nltgcr_torch import __version__
 
-from . import BenchmarkError
+from . import BenchmarkError, files
 
 VERSION = 1
 PACKAGES = ("torch", "scipy", "prodigyopt", "schedulefree", "pytorch_optimizer")
+
+SETUP_FIELDS = {"optimizer": str, "data": str, "gradients": int}
+RUN_FIELDS = {"lr": (int, float), "seed": int, "budget": int, "status": str, "curve": dict}
+CURVE_COLUMNS = ("gradients", "seconds", "validation", "train")
+ROW_FIELDS = {"name": str, "columns": dict}
 
 Result = dict[str, Any]
 
 
 def environment(device: torch.device) -> dict[str, Any]:
+    """Return the hardware and the versions of packages, to be stored beside a run."""
     versions = {"python": platform.python_version(), "nltgcr-torch": __version__}
     for package in PACKAGES:
         found = next(iter(metadata.distributions(name=package)), None)
@@ -38,36 +43,62 @@ def _hardware(device: torch.device) -> str:
 
 
 def read(path: Path) -> Result:
+    """Return the content of a result file, or raise an error that names the file."""
     try:
         result = json.loads(path.read_text(encoding="utf-8-sig"))
-        version, _, _ = result["version"], result["setup"], result["runs"]
+        if result["version"] != VERSION:
+            found = f"{path} has version {result['version']!r}"
+            raise BenchmarkError(f"{found}; this reads {VERSION}. Upgrade nltgcr-torch.")
+        _check_shape(result)
     except (ValueError, KeyError, TypeError) as error:
         remedy = "Restore it, or move it away to run it again."
         raise BenchmarkError(f"{path} is not a result file ({error!r}). {remedy}") from error
-    if version != VERSION:
-        remedy = "Upgrade nltgcr-torch."
-        raise BenchmarkError(f"{path} has version {version!r}; this reads {VERSION}. {remedy}")
     return result
 
 
+def _check_shape(result: Result) -> None:
+    """Raise TypeError unless the fields that every reader relies on have the right types."""
+    _check_fields(result, {"setup": dict, "runs": list})
+    is_study = "study" in result["setup"]
+    if not is_study:
+        _check_fields(result["setup"], SETUP_FIELDS)
+        _check_fields({"rates": {}} | result, {"rates": dict})
+    for run in result["runs"]:
+        _check_fields(run, ROW_FIELDS if is_study else RUN_FIELDS)
+        if not is_study:
+            _check_fields(run["curve"], dict.fromkeys(CURVE_COLUMNS, list))
+            if len({len(column) for column in run["curve"].values()}) != 1:
+                raise TypeError("the columns of a curve differ in length")
+
+
+def _check_fields(record: dict[str, Any], types: dict[str, Any]) -> None:
+    for name, expected in types.items():
+        if not isinstance(record[name], expected):
+            raise TypeError(f"{name} is {record[name]!r}")
+
+
 def write(path: Path, result: Result) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{os.getpid()}.partial")
+    """Write a result file, whole or not at all."""
     text = json.dumps(result, separators=(",", ":"), allow_nan=False)
-    partial.write_text(text + "\n", encoding="utf-8")
-    partial.replace(path)
+    files.write_whole(path, f"{text}\n".encode())
 
 
 def resume(path: Path, setup: dict[str, Any], redo: bool) -> Result:
-    """The finished runs at `path`, provided that they were made with this setup."""
+    """Return the finished runs at `path`, provided that they were made with this setup."""
     if redo or not path.exists():
         return {"version": VERSION, "setup": setup, "runs": []}
     result = read(path)
-    stored = result["setup"]
-    changes = [f"{k} {stored.get(k)!r}, not {v!r}" for k, v in setup.items() if stored.get(k) != v]
+    # A file that does not record these was made in no fp16, and is taken to be of the same data.
+    stored = {"fp16": False, "data_digest": setup.get("data_digest")} | result["setup"]
+    changes = [
+        f"{name} {stored.get(name)!r}, not {value!r}"
+        for name, value in setup.items()
+        if stored.get(name) != value
+    ]
     if changes:
         raise BenchmarkError(
             f"{path} holds runs made with {'; '.join(changes)}. "
             "Choose another --out, or pass --redo to replace them."
         )
+    result["setup"] |= setup
     return result

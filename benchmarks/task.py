@@ -1,5 +1,6 @@
 """What the runner needs to know of a training problem."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ EVALUATION_BATCH = 250_000  # input values for each forward pass: bounds an eval
 
 @dataclass(frozen=True)
 class Task:
+    """A model, its data and its loss."""
+
     model: Callable[[], nn.Module]
     batches: Callable[[torch.Generator], Iterator[Batch]]
     loss: Callable[[nn.Module, Batch], Tensor]
@@ -22,9 +25,24 @@ class Task:
     full_batch: bool  # a deterministic fit, whose whole training loss is recorded too
     data: str  # the name that figures carry
     epoch: int = 1  # steps in one pass over the data
-    collect: Callable[[nn.Module, int], Iterator[Batch]] | None = (
-        None  # batches that a policy makes
-    )
+    # In reinforcement learning, this replaces `batches`: the model under training makes them.
+    collect: Callable[[nn.Module, int], Iterator[Batch]] | None = None
+    data_digest: str = ""  # changes with the data, so that no result of other data is reused
+    forecast: Callable[[nn.Module], dict[str, list[float]]] | None = None  # of a time series
+
+
+def digest(*tensors: Tensor) -> str:
+    """Return a short fingerprint of the tensors' shapes, values and order of rows.
+
+    It is rounded, so that the last bits, in which machines differ, do not count.
+    """
+    parts = []
+    for tensor in tensors:
+        rows = tensor.unsqueeze(-1)
+        row_sums = rows.sum(tuple(range(1, rows.ndim))).cpu().double()
+        weighted = row_sums.abs() @ torch.linspace(1, 2, len(row_sums), dtype=torch.float64)
+        parts.append(f"{tuple(tensor.shape)} {weighted:.6g}")
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:12]
 
 
 def split(rows: Batch, validation: int, test: int = 0) -> tuple[Batch, Batch, Batch]:
@@ -76,7 +94,16 @@ def supervised(
         return criterion(network(batch[0]).float(), batch[1])
 
     epoch = 1 if isinstance(batch_size, str) else max(1, len(parts[0][0]) // batch_size)
-    return Task(model, batches, loss, evaluate, batch_size == "full", name, epoch)
+    return Task(
+        model,
+        batches,
+        loss,
+        evaluate,
+        full_batch=batch_size == "full",
+        data=name,
+        epoch=epoch,
+        data_digest=digest(*(column for rows in parts for column in rows)),
+    )
 
 
 def mlp(*widths: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Sequential:

@@ -4,6 +4,8 @@ import copy
 import itertools
 import math
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -18,10 +20,11 @@ Run = dict[str, Any]
 
 BLOW_UP = 100  # a run that ends at this many times its first loss has diverged
 CALIBRATION_BATCHES = 20  # of BatchNorm statistics, for weights that are averaged outside training
+AUTOCAST_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 def clock(device: torch.device) -> float:
-    """Seconds. On one CPU thread they are CPU time, which a neighbouring job does not add to."""
+    """Return seconds. On one CPU thread they are CPU time, which leaves out time spent waiting."""
     if device.type != "cpu":
         torch.accelerator.synchronize()
     elif torch.get_num_threads() == 1:
@@ -30,113 +33,203 @@ def clock(device: torch.device) -> float:
 
 
 class Training:
-    """The seed alone fixes the first weights, the batches and dropout, whatever the method."""
+    """A model, its optimizer and its batches, with the curve of losses so far.
+
+    The seed alone fixes the first weights, the batches and dropout, whatever the method.
+    `precision` is "fp32", or "bf16" or "fp16" for autocast. fp16 also scales the loss.
+    """
 
     def __init__(
-        self, task: Task, method: Method, lr: float, seed: int, device: torch.device, bf16: bool
+        self,
+        task: Task,
+        method: Method,
+        lr: float,
+        seed: int,
+        device: torch.device,
+        precision: str = "fp32",
     ) -> None:
         torch.manual_seed(seed)
-        self.task, self.method, self.lr, self.seed, self.device = task, method, lr, seed, device
+        self.task = task
+        self.method = method
+        self.lr = lr
+        self.seed = seed
+        self.device = device
         self.model = task.model().to(device)
-        trained = [p for p in self.model.parameters() if p.requires_grad]
+        trained = [param for param in self.model.parameters() if param.requires_grad]
         self.optimizer: Any = method.build(trained, lr=lr)
-        self.batches = task.batches(torch.Generator().manual_seed(seed))
         if task.collect:
             self.batches = task.collect(self.model, seed)
+        else:
+            self.batches = task.batches(torch.Generator().manual_seed(seed))
         self.batch: Batch = ()
-        self.autocast = torch.autocast(device.type, torch.bfloat16, enabled=bf16)
-        self.gradients, self.steps, self.seconds = 0, 0, 0.0
-        self.losses: list[Tensor] = []
-        self.curve: dict[str, list[float | None]] = {}
 
-    def closure(self) -> Tensor:
+        dtype = AUTOCAST_DTYPES[precision]
+        self.autocast = torch.autocast(device.type, dtype, enabled=dtype is not None)
+        self.scaler = torch.amp.GradScaler(device.type, enabled=precision == "fp16")
+
+        self.gradients = 0
+        self.steps = 0
+        self.seconds = 0.0
+        self.losses: list[Tensor] = []  # of the steps since the curve's last point
+        self.curve: dict[str, list[float | None]] = {}
+        self.best_loss = math.inf  # on the validation data
+        self.best_model: dict[str, Tensor] = {}  # the state dict that gave it
+
+    def backward(self) -> Tensor:
+        """Compute the gradient on the current batch, and return the loss."""
         self.gradients += 1
         self.optimizer.zero_grad()
         with self.autocast:
             loss = self.task.loss(self.model, self.batch)
-        loss.backward()
+        self.scaler.scale(loss).backward()
         return loss.detach()
 
-    def step(self, budget: int) -> Tensor:
-        """One step on `batch`, in a run of this many gradients. Returns the loss before it."""
-        self.optimizer.param_groups[0]["lr"] = self.lr * self.method.schedule(
-            self.gradients, budget
-        )
-        if self.method.closure:
-            return self.optimizer.step(self.closure)
-        loss = self.closure()
-        self.optimizer.step()
+    def closure(self) -> Tensor:
+        """`backward` for methods that call it themselves. They need unscaled gradients."""
+        loss = self.backward()
+        self.scaler.unscale_(self.optimizer)
+        self.scaler.update()
         return loss
 
-    def evaluate(self, part: str) -> Metrics:
-        model, averaged = self.model, self.method.average and hasattr(self.optimizer, "eval")
+    def step(self, budget: int) -> Tensor:
+        """Take one step on `batch`, in a run of `budget` gradients. Return the loss before it."""
+        factor = self.method.schedule(self.gradients, budget)
+        self.optimizer.param_groups[0]["lr"] = self.lr * factor
+        if self.method.closure:
+            return self.optimizer.step(self.closure)
+        loss = self.backward()
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        return loss
+
+    @contextmanager
+    def evaluated_model(self) -> Iterator[nn.Module]:
+        """Yield the model in evaluation mode, at the averaged weights if the method uses them."""
+        averaged = self.method.average and hasattr(self.optimizer, "eval")
+        model = self.model
         if averaged:
             self.optimizer.eval()
             if any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):
-                model = copy.deepcopy(model)
-                batches = self.task.batches(torch.Generator().manual_seed(self.seed))
-                with self.autocast, torch.random.fork_rng([]):
-                    torch.optim.swa_utils.update_bn(
-                        itertools.islice(batches, CALIBRATION_BATCHES), model
-                    )
-        with self.autocast:
-            metrics = self.task.evaluate(model.eval(), part)
-        self.model.train()
-        if averaged:
-            self.optimizer.train()
-        return metrics
+                model = self.with_fresh_batch_norm()
+        try:
+            yield model.eval()
+        finally:
+            self.model.train()
+            if averaged:
+                self.optimizer.train()
+
+    def with_fresh_batch_norm(self) -> nn.Module:
+        """Return a copy of the model whose BatchNorm statistics belong to its present weights."""
+        model = copy.deepcopy(self.model)
+        batches = self.task.batches(torch.Generator().manual_seed(self.seed))
+        devices = [self.device] if self.device.type == "cuda" else []
+        with self.autocast, torch.random.fork_rng(devices):
+            torch.optim.swa_utils.update_bn(itertools.islice(batches, CALIBRATION_BATCHES), model)
+        return model
+
+    def evaluate(self, part: str) -> Metrics:
+        """Return the present model's metrics on "train", "validation" or "test"."""
+        with self.evaluated_model() as model, self.autocast:
+            return self.task.evaluate(model, part)
 
     def record(self) -> bool:
-        """Add a point to the curve, and say whether its losses are finite."""
-        validation = self.evaluate("validation")
-        point = {"steps": self.steps, "gradients": self.gradients, "seconds": self.seconds}
-        point["validation"] = validation.pop("loss")
-        if self.task.full_batch:
-            point["train"] = self.evaluate("train")["loss"]
-        else:
-            point["train"] = torch.stack(self.losses).mean().item() if self.losses else math.nan
+        """Add a point to the curve, and return whether its losses are finite."""
+        with self.evaluated_model() as model, self.autocast:
+            metrics = self.task.evaluate(model, "validation")
+            validation_loss = metrics.pop("loss")
+            if self.steps > 0 and validation_loss < self.best_loss:
+                self.best_loss = validation_loss
+                self.best_model = copy.deepcopy(model.state_dict())
+            if self.task.full_batch:
+                training_loss = self.task.evaluate(model, "train")["loss"]
+            elif self.losses:
+                training_loss = torch.stack(self.losses).mean().item()
+            else:
+                training_loss = math.nan
         self.losses.clear()
-        for name, value in (point | validation).items():
-            self.curve.setdefault(name, []).append(stored(value))
-        return math.isfinite(point["validation"] + (point["train"] if self.steps else 0))
 
-    def run(self, budget: int, points: int, label: str = "") -> Run:
-        """Train until the budget of gradients is spent, evaluating `points` times on the way."""
-        finite = self.record()
-        due = budget / points
-        progress = tqdm(total=budget, desc=label, unit="grad", leave=False, disable=None)
+        point = {
+            "steps": self.steps,
+            "gradients": self.gradients,
+            "seconds": self.seconds,
+            "validation": validation_loss,
+            "train": training_loss,
+        }
+        for name, value in (point | metrics).items():
+            self.curve.setdefault(name, []).append(stored(value))
+        return math.isfinite(validation_loss) and (self.steps == 0 or math.isfinite(training_loss))
+
+    def run(
+        self,
+        budget: int,
+        points: int,
+        label: str = "",
+        after_point: Callable[[], None] | None = None,
+    ) -> Run:
+        """Train until `budget` gradients are spent, evaluating `points` times on the way.
+
+        `after_point` is called after each evaluation but the last, when the run can be saved.
+        """
+        finite = True
+        if not self.curve:
+            finite = self.record()
+        progress = tqdm(
+            total=budget, initial=self.gradients, desc=label, unit="grad", leave=False, disable=None
+        )
         started = clock(self.device)
 
-        def finished(loss: Tensor | float) -> bool:
-            nonlocal due, finite, started
+        def count_step(loss: Tensor | float) -> bool:
+            """Count a step, evaluate if that is due, and return whether the run has ended."""
+            nonlocal finite, started
             self.steps += 1
             self.losses.append(torch.as_tensor(loss))
-            if self.gradients >= min(due, budget):
-                self.seconds += clock(self.device) - started
-                finite = self.record()
-                due = (self.gradients * points // budget + 1) * budget / points
-                progress.update(self.gradients - progress.n)
-                started = clock(self.device)
-            return self.gradients >= budget or not finite
+            at_last_point = self.curve["gradients"][-1] or 0
+            if self.gradients * points // budget == at_last_point * points // budget:
+                return not finite
+            self.seconds += clock(self.device) - started
+            finite = self.record()
+            progress.update(self.gradients - progress.n)
+            ended = self.gradients >= budget or not finite
+            if after_point is not None and not ended:
+                after_point()
+            started = clock(self.device)
+            return ended
 
         with progress:
-            for self.batch in self.batches:  # noqa: B020
+            for batch in self.batches:
+                self.batch = batch
                 if isinstance(self.optimizer, NonlinearCG):
-                    self.optimizer.run(self.closure, finished)
+                    self.optimizer.run(self.closure, count_step)
                     break
-                if finished(self.step(budget)):
+                if count_step(self.step(budget)):
                     break
-        judged = self.curve["train" if self.task.full_batch else "validation"]
-        diverged = not finite or (judged[-1] or 0) > BLOW_UP * (judged[0] or 0)
-        run: Run = {"lr": self.lr, "seed": self.seed, "budget": budget, "curve": self.curve}
-        return run | {"status": "diverged" if diverged else "finished"}
+
+        losses = self.curve["train" if self.task.full_batch else "validation"]
+        diverged = not finite or (losses[-1] or 0) > BLOW_UP * (losses[0] or 0)
+        return {
+            "lr": self.lr,
+            "seed": self.seed,
+            "budget": budget,
+            "curve": self.curve,
+            "status": "diverged" if diverged else "finished",
+        }
+
+    def load_best_model(self) -> None:
+        """End the training, and put the weights with the best validation loss into the model."""
+        if self.best_model:
+            self.model.load_state_dict(self.best_model)
+        self.model.eval()
 
     def test(self) -> dict[str, float | None]:
-        return {name: stored(value) for name, value in self.evaluate("test").items()}
+        """End the training, and return the test metrics at the best validation loss."""
+        self.load_best_model()
+        with self.autocast:
+            metrics = self.task.evaluate(self.model, "test")
+        return {name: stored(value) for name, value in metrics.items()}
 
 
 def stored(value: float) -> float | None:
-    """Five digits, and null for what JSON cannot hold."""
+    """Return the value to five digits, or None for what JSON cannot hold."""
     if isinstance(value, int):
         return value
     return float(f"{value:.5g}") if math.isfinite(value) else None

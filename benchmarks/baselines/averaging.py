@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 AVERAGING = 6  # the default's: step t has the weight (A + 1) / (A + t) in the average
 
@@ -18,10 +19,12 @@ class AveragedAdamW(torch.optim.AdamW):
         self.param_groups[0] |= {"others": [w.clone() for w in self.weights], "steps": 0}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        loss, group = super().step(closure), self.param_groups[0]
+        loss = super().step(closure)
+        group = self.param_groups[0]
         group["steps"] += 1
-        share = (AVERAGING + 1) / (AVERAGING + group["steps"])
-        torch._foreach_lerp_(group["others"], self.weights, share)
+        newest_weight = (AVERAGING + 1) / (AVERAGING + group["steps"])
+        update_average = get_ema_multi_avg_fn(decay=1 - newest_weight)
+        update_average(group["others"], self.weights, None)
         return loss
 
     def swap(self) -> None:

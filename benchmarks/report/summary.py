@@ -48,11 +48,11 @@ class Line:
     def stale(self) -> bool:
         """Whether other code made one of its runs, or one that chose its rate."""
         try:
-            code = provenance.of_run(self.result["setup"].get("task", ""), self.name)
+            code = provenance.of_run(self.name)
         except BenchmarkError:  # an optimizer that is no more
             return True
         tuning = [r for r in self.result["runs"] if r["seed"] == TUNING_SEED and r["lr"] == self.lr]
-        return any(run.get("code") != code for run in (*self.runs, *tuning))
+        return any(not provenance.is_current(run, code) for run in (*self.runs, *tuning))
 
     @cached_property
     def finished(self) -> list[Run]:

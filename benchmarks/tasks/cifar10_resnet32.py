@@ -48,12 +48,22 @@ def crop_and_flip(images: Tensor, generator: torch.Generator) -> Tensor:
     return crops.permute(0, 3, 1, 2)
 
 
-def build(data: DataSource, device: torch.device, validation: int, batch_size: int = 128) -> Task:
+def build(
+    data: DataSource,
+    device: torch.device,
+    validation: int,
+    batch_size: int = 128,
+    test_images: int | None = None,
+) -> Task:
+    """Hold out `validation` training images. `test_images` cuts the test set, for a quick run."""
+
     def normalise(rows: Batch) -> Batch:
         mean, deviation = torch.tensor([[125.3, 123.0, 113.9], [63.0, 62.1, 66.7]])
         return ((rows[0] - mean) / deviation).permute(0, 3, 1, 2), rows[1]
 
     name, images, test = cifar10(data)
     train, held_out, _ = split(images, validation)
+    if test_images is not None:
+        test = split(test, validation=0, test=test_images)[2]
     parts = normalise(train), normalise(held_out), normalise(test)
     return supervised(name, network, parts, device, batch_size, augment=crop_and_flip)

@@ -9,7 +9,7 @@ from torch_geometric.nn import GCNConv
 
 from ..data.graphs import cora
 from ..data.source import DataSource
-from ..task import Batch, Metrics, Task
+from ..task import Batch, Metrics, Task, digest
 
 PENALTY = 5e-4  # their L2 term on the first layer; in the loss, so that every optimizer has it
 
@@ -45,4 +45,12 @@ def build(data: DataSource, device: torch.device) -> Task:
     def model() -> nn.Module:
         return GCN(graph.num_features, int(graph.y.max()) + 1)
 
-    return Task(model, lambda _: itertools.repeat(()), loss, evaluate, False, "Cora")
+    return Task(
+        model,
+        lambda generator: itertools.repeat(()),
+        loss,
+        evaluate,
+        full_batch=False,  # dropout makes each gradient noisy
+        data="Cora",
+        data_digest=digest(graph.x, graph.y, graph.edge_index.T),
+    )

@@ -1,0 +1,12 @@
+"""The version of each update rule.
+
+A version rises whenever a change makes the rule take other steps, and never for a change that
+only renames or moves code. Benchmark results record these versions, so that runs of different
+rules are not mixed. `tests/optimizer/test_versions.py` holds a stored trajectory for each.
+"""
+
+RULE_VERSIONS = {
+    "default": 3,  # NLTGCR, on minibatches and on full batches
+    "paper": 1,  # NLTGCR.paper
+    "solvers": 1,  # root, fixed_point, minimize, least_squares and tgcr
+}
