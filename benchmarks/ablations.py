@@ -11,27 +11,23 @@ from torch.optim.optimizer import ParamsT
 from nltgcr_torch.optimizer import NLTGCR
 
 MINIBATCH: dict[str, dict[str, Any]] = {
-    # A floor this high drowns every second moment, and leaves one RMS for all coordinates.
-    "no preconditioner": {"preconditioner": "diagonal", "floor": 1e3, "initial": 0.04 * 1e3},
+    # A floor this high drowns every second moment, and leaves one scale for each tensor.
+    "no preconditioner": {"preconditioner": "diagonal", "vector_floor": 1e6},
     "diagonal preconditioner": {"preconditioner": "diagonal"},
     "rank 8": {"rank": 8},
-    "no least share": {"least_share": 0.0},
-    "bases turn every 100 steps, not 20": {"turn_every": 100},
-    "sketches take every 20th step, not every 4th": {"track_every": 20},
+    "a fast scale for each tensor": {"min_scale_weight": 0.01},
     "no averaging": {"momentum": 0.0},
     "an average three times as long": {"averaging": 4 / 3},
-    "γ held at γ₀": {"adapt": False},
-    "γ fixed at 0.01": {"adam_lr": 0.01, "adapt": False},
-    "γ₀ a quarter as large": {"initial": 0.01},
-    "a path of memory 0.99": {"memory": 0.99},
-    "a sample of 64 entries": {"sample": 64},
-    "γ five times as fast": {"speed": 0.1},
-    "γ rises no faster than it falls": {"rise": 1.0},
-    "no pull towards γ₀": {"pull": 0.0},
-    "no stop for swings": {"swings": math.inf},
+    "step size held at its start": {"adapt": False},
+    "step size fixed at 0.01": {"adam_lr": 0.01, "adapt": False},
+    "resting step size a quarter as large": {"relative_step": 0.01},
+    "no fast start": {"fast_start_steps": math.inf},
+    "no upward bias": {"upward_bias": 0.0},
+    "no pull to rest": {"pull_to_rest": 0.0},
+    "no guard against oscillation": {"max_oscillations": math.inf},
 }
 FULL_BATCH: dict[str, dict[str, Any]] = {
-    "no window": {"window": False},
+    "no window": {"alike_cosine": math.inf},  # the full batch is never found
     "diagonal preconditioner": {"preconditioner": "diagonal"},
     "m = 8": {"m": 8},
 }

@@ -18,7 +18,9 @@ def prepare_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise BenchmarkError(f"Cannot write in {folder} ({error}). Choose another --out.") from error
+        raise BenchmarkError(
+            f"Cannot write in {folder} ({error}). Choose another --out."
+        ) from error
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -63,7 +63,7 @@ METHODS = {
     "nltgcr-averaged": default(average=True),
     "nltgcr-kronecker": default(partial(NLTGCR, preconditioner="kronecker")),
     "nltgcr-no-window": default(ablations.ablated("no window")),
-    "nltgcr-no-probe": default(ablations.ablated("γ fixed at 0.01")),
+    "nltgcr-no-probe": default(ablations.ablated("step size fixed at 0.01")),
     "nltgcr-no-preconditioner": default(ablations.ablated("no preconditioner")),
     "paper": Method(NLTGCR.paper, 0.3, closure=True),
     "paper-normalized": Method(normalized_paper, 0.1, closure=True),

@@ -45,7 +45,9 @@ def run(args: Namespace) -> None:
     print(f"Each run is saved in {folder}; the same command resumes.")
     for case, variants in shares:
         data = DataSource(args.data_dir)
-        Comparison(case, folder / case.name, data, device, plan, "bf16" if args.bf16 else "fp32", args.redo).run(variants)
+        Comparison(
+            case, folder / case.name, data, device, plan, "bf16" if args.bf16 else "fp32", args.redo
+        ).run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()

@@ -6,6 +6,7 @@ from typing import Any
 
 
 def require(valid: bool, name: str, value: object, remedy: str) -> None:
+    """Raise a ValueError unless `valid`. `remedy` completes the sentence "Pass ..."."""
     if not valid:
         raise ValueError(f"Invalid {name}={value!r}. Pass {remedy}.")
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from transformers import Trainer
 
 from nltgcr_torch.optimizer import NLTGCR
-from nltgcr_torch.probes.evaluation import Evaluation
+from nltgcr_torch.closure.evaluation import Evaluation
 
 __all__ = ["NLTGCRTrainer"]
 
@@ -32,7 +32,7 @@ class NLTGCRTrainer(Trainer):
         if self.args.fp16 or self.is_deepspeed_enabled:
             raise ValueError(
                 "With fp16=True or DeepSpeed, Trainer steps the optimizer without a closure. Use "
-                "bf16=True and DDP, or the stock Trainer with the default method."
+                "bf16=True and DDP. For fp16, the stock Trainer works with the default method."
             )
         self._nltgcr: NLTGCR = self.optimizer
         self._micro_batches: list[Any] = []
@@ -40,32 +40,41 @@ class NLTGCRTrainer(Trainer):
         for group in self._nltgcr.param_groups:
             group["max_grad_norm"] = group["max_grad_norm"] or self.args.max_grad_norm or None
         self.args = copy.copy(self.args)
-        self.args.max_grad_norm = 0.0  # Trainer would clip the first gradient, but not the probe's
+        self.args.max_grad_norm = 0.0  # Trainer would clip a step's first gradient only
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        def give_the_closure(optimizer: Any, given: Any, keywords: Any) -> Any:
-            return ((optimizer, self._evaluations.pop()), {}) if self._evaluations else None
+        """Train as `Trainer.train` does, but hand each step the closure of its micro-batches."""
 
-        self._micro_batches, self._evaluations = [], []
-        with self._nltgcr.register_step_pre_hook(give_the_closure):
+        def pass_the_closure(optimizer: Any, step_args: Any, step_kwargs: Any) -> Any:
+            if not self._evaluations:
+                return None
+            return (optimizer, self._evaluations.pop()), {}
+
+        self._micro_batches = []
+        self._evaluations = []
+        with self._nltgcr.register_step_pre_hook(pass_the_closure):
             return super().train(*args, **kwargs)
 
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
+        """Keep a micro-batch. At a step's last one, compute the gradient of them all."""
         self._micro_batches.append(inputs)
         if not self.accelerator.sync_gradients:
             return torch.zeros((), device=self.args.device)
-        batches, self._micro_batches = self._micro_batches, []
+        batches = self._micro_batches
+        self._micro_batches = []
         backward = super().training_step
 
         def closure() -> Tensor:
             model.zero_grad()
             losses = []
             for count, batch in enumerate(batches, 1):
-                with nullcontext() if count == len(batches) else self.accelerator.no_sync(model):
+                is_last = count == len(batches)
+                with nullcontext() if is_last else self.accelerator.no_sync(model):
                     losses.append(backward(model, dict(batch), num_items_in_batch))
             return torch.stack(losses).sum()
 
-        self._evaluations = [self._nltgcr._evaluate(closure)]
-        return self._evaluations[0].loss
+        evaluation = self._nltgcr._evaluate(closure)
+        self._evaluations = [evaluation]
+        return evaluation.loss

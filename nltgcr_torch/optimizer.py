@@ -1,4 +1,4 @@
-"""`NLTGCR`: the conventions of torch.optim around a step rule."""
+"""`NLTGCR`: the conventions of torch.optim, and the choice between the default and the paper."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -8,69 +8,100 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nltgcr_torch import checkpoint, options
+from nltgcr_torch import checkpoint, evaluation_weights, options, report
 from nltgcr_torch.checks import require
-from nltgcr_torch.probes.evaluation import FINITE_DIFFERENCE, Evaluation, Memory
-from nltgcr_torch.rates import Rates
-from nltgcr_torch.rules import average
-from nltgcr_torch.rules.default import Default, has_gradient, is_full, stats_of
-from nltgcr_torch.rules.entries import PaperRun
-from nltgcr_torch.rules.paper import Paper
-from nltgcr_torch.rules.settings import Settings
-from nltgcr_torch.rules.step import Groups, Stats, Step
-from nltgcr_torch.vectors import local
-
-NO_CLOSURE = """{what} evaluates the loss again, so `step` needs a closure:
-
-    def closure():
-        optimizer.zero_grad()
-        loss = criterion(model(x), y)
-        loss.backward()
-        return loss
-
-    optimizer.step(closure)
-
-For an exact jvp, pass LossClosure(model, lambda: criterion(model(x), y)). With a GradScaler, call
-optimizer.step(closure, scaler=scaler) in place of scaler.step(optimizer). With the transformers
-Trainer, use nltgcr_torch.huggingface.NLTGCRTrainer. NLTGCR(params) needs none of this."""
-SKIPPED = "NLTGCR skipped a step that held a NaN or an infinity. stats.skipped counts them."
+from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE, ClosureCache, Evaluation
+from nltgcr_torch.closure.trainers import Callers
+from nltgcr_torch.default import DefaultCache, DefaultStep, StepResult, takes_step
+from nltgcr_torch.flat_step import FlatStep, NotFinite
+from nltgcr_torch.guards import calls
+from nltgcr_torch.guards.learning_rate import LearningRateWatch
+from nltgcr_torch.guards.messages import SKIPPED, Messages
+from nltgcr_torch.guards.scaler import report_to_scaler, unscale_gradients
+from nltgcr_torch.minibatch.buckets import Bucketing
+from nltgcr_torch.paper.stall import StallWatch
+from nltgcr_torch.paper.step import PaperStep
+from nltgcr_torch.precision import without_autocast
+from nltgcr_torch.settings import Settings
+from nltgcr_torch.state import Run, is_full_batch
+from nltgcr_torch.stats import Stats
 
 
 class NLTGCR(Optimizer):
-    """nlTGCR for training networks, with no learning rate to tune. docs/default.md derives it.
+    """An optimizer for networks, derived from nlTGCR, with no learning rate to tune.
+
+    Use it as you would Adam. It has two updates, and chooses between them by testing whether the
+    gradient repeats. Neither is the paper's Algorithm 2, which is `NLTGCR.paper`.
+
+    On minibatches, for the gradient g at step t and β = `momentum`:
+
+        u       = M g, scaled to an RMS of about 1          precondition
+        offset ← offset − γ u
+        x      ← x + lr (−(1 − β) γ u + β r offset)         average, with r = 7 / (6 + t)
+        offset ← (1 − r) offset
+        h       = g · EMA(earlier u) / EMA(g · u)           the hypergradient
+        log γ  ← log γ + speed (h − 0.09 log(γ / γ₀))       adapt the step size
+
+    M whitens the 32 leading directions on each side of a weight matrix, as Shampoo does with all
+    of them. The resting step size γ₀ follows from the scale and the width of the weights.
+
+    On a full batch, it keeps a window of `m` earlier directions and their products with the
+    Hessian, and steps to the minimum of the resulting quadratic model, within a trust region.
+
+    Schedulers work, but none is needed, since averaging takes the place of a decay. A warm-up acts
+    as usual. A sudden cut, of more than 6% in one step, acts in full and lasts. **A smooth decay
+    is compensated** until `lr` is 1/30 of its peak, because following it on top of the average
+    ends at a higher loss. Pass `adapt=False` to follow a schedule exactly.
 
     Args:
-        params: parameters or groups of them. `lr`, `momentum`, `weight_decay`, `adam_lr`, `adapt`
-            and `maximize` may differ between groups.
-        lr: multiplies the step. Leave it at 1, or give it to a scheduler.
-        m: pairs in the window, which is used when gradients are repeatable (full batches).
-        momentum: the share of each noisy gradient's step that is spread over later steps.
-        weight_decay: decoupled. It equals that of `AdamW(lr=1e-3)`: each step multiplies the
-            weights by 1 − lr · 1e-3 · weight_decay.
-        max_grad_norm: clip the gradient to this norm.
-        adam_lr: a rate that suits Adam here. The step size starts there, not where the weights
-            suggest.
-        adapt: False holds the step size where it starts.
-        maximize: climb, instead of descending.
-        jvp: how a full batch's window gets its images. "finite-difference" is free. "forward"
-            (`torch.func.jvp`) and "double-backward" are exact, and take a `LossClosure`.
-        preconditioner: "low-rank"; "diagonal", which is cheaper and needs more gradients; or
-            "kronecker", the first at full rank.
-        probes: False forbids the exact products too.
-        method: "paper" is what `NLTGCR.paper` passes, along with that method's options.
+        params: Parameters, or dictionaries that define groups of them. Groups may differ in `lr`,
+            `momentum`, `weight_decay`, `adam_lr`, `adapt`, `max_step_size` and `maximize`.
+        lr: A multiplier on the step, not a learning rate like Adam's. Leave it at 1, or give it to
+            a scheduler. Default: 1.0.
+        m: The size of the window. It acts on full batches only. Default: 1.
+        momentum: β, the fraction of each minibatch step that is spread over later steps. Zero
+            turns averaging off. Default: 0.8.
+        weight_decay: Decoupled, and equal to that of `AdamW(lr=1e-3)`: each step multiplies the
+            weights by 1 − lr · 1e-3 · weight_decay. Default: 0.
+        max_grad_norm: Clip the gradient to this norm. Default: None.
+        adam_lr: A learning rate that suits Adam on this problem. It becomes γ₀ and the first step
+            size. Default: None, for the values that the weights suggest.
+        adapt: If False, the step size stays at its first value, and only the minibatch update is
+            used. Default: True.
+        max_step_size: A cap on the step size γ, before `lr` multiplies it. It is in the units of
+            Adam's learning rate. `step_sizes` reports the present values. Default: None.
+        full_batch: True if every step sees the same data and no dropout, and False to take the
+            minibatch update in any case. Default: None, to find out.
+        maximize: Raise the loss instead of lowering it. Default: False.
+        jvp: How the full-batch update gets Hessian-vector products. "finite-difference" uses the
+            change of the gradient over the last step, which is free. "forward" and
+            "double-backward" are exact, and need a `LossClosure`. Default: "finite-difference".
+        preconditioner: "low-rank"; "diagonal", which is cheaper but needs more steps; or
+            "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
+        probes: If False, `jvp` is ignored and finite differences are used. It is kept for
+            compatibility. Default: True.
+        method: Set by `NLTGCR.paper`. Default: "default".
+        **more: The options of the paper's method, and AdamW's `foreach` and `fused`, which make
+            no difference here.
 
-    >>> model, x = torch.nn.Linear(3, 1), torch.eye(3)
-    >>> optimizer = NLTGCR(model.parameters(), m=1)
-    >>> for _ in range(60):
-    ...     optimizer.zero_grad()
-    ...     loss = (model(x) - 1).square().mean()
-    ...     loss.backward()
-    ...     optimizer.step()
-    >>> loss.item() < 1e-6
-    True
+    Example:
+        >>> model = torch.nn.Linear(3, 1)
+        >>> inputs = torch.eye(3)
+        >>> optimizer = NLTGCR(model.parameters(), m=1)
+        >>> for _ in range(60):
+        ...     optimizer.zero_grad()
+        ...     loss = (model(inputs) - 1).square().mean()
+        ...     loss.backward()
+        ...     optimizer.step()
+        >>> loss.item() < 1e-6
+        True
+
+    References:
+        He, Zhao, Tang, Ho, Saad and Xi, "An Efficient Nonlinear Acceleration method that Exploits
+        Symmetry of the Hessian", 2022, arXiv:2210.12573.
     """
 
-    _settings = Settings()  # the ablation study's subclasses have others
+    _settings = Settings()  # the ablation study's subclass has others
 
     def __init__(
         self,
@@ -83,6 +114,8 @@ class NLTGCR(Optimizer):
         max_grad_norm: float | None = None,
         adam_lr: float | None = None,
         adapt: bool = True,
+        max_step_size: float | None = None,
+        full_batch: bool | None = None,
         maximize: bool = False,
         jvp: str = FINITE_DIFFERENCE,
         preconditioner: str = "low-rank",
@@ -90,20 +123,36 @@ class NLTGCR(Optimizer):
         method: str = "default",
         **more: Any,
     ) -> None:
-        require(method in options.OWN, "method", method, "'default' or 'paper'")
-        own = {"preconditioner": preconditioner, "probes": probes, "adam_lr": adam_lr}
-        own |= {"adapt": adapt}
-        more |= {key: value for key, value in own.items() if value != options.OWN["default"][key]}
+        require(method in options.METHOD_OPTIONS, "method", method, "'default' or 'paper'")
+        of_default_method = {
+            "preconditioner": preconditioner,
+            "probes": probes,
+            "adam_lr": adam_lr,
+            "adapt": adapt,
+            "max_step_size": max_step_size,
+            "full_batch": full_batch,
+        }
+        for name, value in of_default_method.items():
+            if value != options.METHOD_OPTIONS["default"][name]:
+                more[name] = value
         options.check_keywords(more, method)
-        defaults: dict[str, Any] = {"lr": lr, "momentum": momentum, "m": m}
-        defaults |= {"weight_decay": weight_decay}
-        defaults |= {"max_grad_norm": max_grad_norm, "maximize": maximize, "jvp": jvp}
-        defaults |= {key: more.get(key, value) for key, value in options.OWN[method].items()}
+
+        defaults: dict[str, Any] = {
+            "lr": lr,
+            "momentum": momentum,
+            "m": m,
+            "weight_decay": weight_decay,
+            "max_grad_norm": max_grad_norm,
+            "maximize": maximize,
+            "jvp": jvp,
+        }
+        for name, default in options.METHOD_OPTIONS[method].items():
+            defaults[name] = more.get(name, default)
         defaults |= {"method": method, "version": checkpoint.VERSION}
         options.check_values(defaults, defaults)
-        self._start(method)
         super().__init__(params, defaults)
-        self._rates.check([group["lr"] for group in self.param_groups])
+        self._start()
+        self._lr_watch.check([group["lr"] for group in self.param_groups])
 
     @classmethod
     def paper(
@@ -122,60 +171,136 @@ class NLTGCR(Optimizer):
         normalize: bool = False,
         **more: Any,
     ) -> Self:
-        """Algorithm 2 as printed: one iteration and two gradients a step.
+        """Return an optimizer that runs the paper's Algorithm 2, one iteration in each step.
 
-        It minimises the gradient's norm, so it suits convex problems; saddles attract it.
+        With the Hessian H, and the last `m` pairs (pᵢ, vᵢ) as the columns of P and V:
+
+            r = −gradient,   p = r,   v = H p
+            p ← p − Σ (v·vᵢ) pᵢ,   v ← v − Σ (v·vᵢ) vᵢ      orthogonalise
+            store p / ‖v‖ and v / ‖v‖ in place of the oldest pair
+            x ← x + lr · P Vᵀ r
+
+        `step` needs a closure, and a step costs two gradients. Schedulers act on `lr` as usual.
+
+        The method minimises the gradient's norm. It suits convex problems, but plateaus and saddles
+        attract it, and as printed it can leave a network at chance. It warns if the loss has not
+        fallen for 100 steps. **To train a network, pass `normalize=True`**, as the authors did,
+        and tune `lr` between 0.01 and 3, starting from 0.1.
 
         Args:
-            momentum: heavy-ball momentum on the step.
-            eta: the residual check. If ‖r − Vy‖ > eta ‖r‖, restart and step by lr · r instead.
-            line_search: reverse a step that ascends, and halve it until the loss falls.
-            restart_every: empty the window after this many steps.
-            normalize: scale each gradient to unit norm along dimension 0, as the authors did to
-                train networks.
+            params: Parameters, or dictionaries that define groups of them.
+            lr: Multiplies the step. Default: 1.0, which is the algorithm as printed.
+            m: The size of the window. Default: 1.
+            momentum: Heavy-ball momentum on the step. Default: 0.
+            weight_decay: Each step multiplies the weights by 1 − lr · 1e-3 · weight_decay.
+                Default: 0.
+            max_grad_norm: Shorten the step as if the gradient were clipped to this norm.
+                Default: None.
+            jvp: How Hp is computed: "finite-difference" works with any closure, and "forward" and
+                "double-backward" are exact and need a `LossClosure`. Default: "finite-difference".
+            eta: The paper's residual check. If ‖r − Vy‖ > eta ‖r‖, restart the window and step by
+                lr · r instead. Default: None.
+            line_search: Reverse a step that goes uphill, and halve it until the loss falls.
+                Default: False.
+            restart_every: Empty the window after this many steps. Default: None.
+            normalize: Scale each gradient to unit norm along dimension 0. Default: False.
+            **more: `maximize`, and AdamW's `foreach` and `fused`, which make no difference here.
 
-        The other arguments are those of `NLTGCR`.
+        Example:
+            >>> from nltgcr_torch import LossClosure
+            >>> model = torch.nn.Linear(3, 1)
+            >>> inputs = torch.eye(3)
+            >>> closure = LossClosure(model, lambda: (model(inputs) - 1).square().mean())
+            >>> optimizer = NLTGCR.paper(model.parameters(), m=2, jvp="forward")
+            >>> for _ in range(5):
+            ...     loss = optimizer.step(closure)
+            >>> loss.item() < 1e-6
+            True
+
+        References:
+            He, Zhao, Tang, Ho, Saad and Xi, "An Efficient Nonlinear Acceleration method that
+            Exploits Symmetry of the Hessian", 2022, arXiv:2210.12573.
         """
-        more |= {"m": m, "momentum": momentum, "weight_decay": weight_decay, "jvp": jvp}
-        more |= {"max_grad_norm": max_grad_norm, "normalize": normalize, "method": "paper"}
-        more |= {"eta": eta, "line_search": line_search, "restart_every": restart_every}
-        return cls(params, lr, **more)
+        return cls(
+            params,
+            lr,
+            m=m,
+            momentum=momentum,
+            weight_decay=weight_decay,
+            max_grad_norm=max_grad_norm,
+            jvp=jvp,
+            eta=eta,
+            line_search=line_search,
+            restart_every=restart_every,
+            normalize=normalize,
+            **(more | {"method": "paper"}),
+        )
 
-    def _start(self, method: str) -> None:
-        """None of this is state: it is a cache, and a note of what has been said."""
-        self._paper, self._memory = method == "paper", Memory()
-        self._rates = Rates(settled=self._paper)
+    def _start(self) -> None:
+        """Set up what is no part of a checkpoint: caches, and the record of warnings given."""
+        self._is_paper = self.defaults["method"] == "paper"
+        self._messages = Messages()
+        self._closure_cache = ClosureCache()
+        self._cache = DefaultCache(
+            Bucketing(self._settings), self._closure_cache, self._messages, self.defaults
+        )
+        self._lr_watch = LearningRateWatch(enabled=not self._is_paper)
+        self._stall_watch = StallWatch()
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Tells `scaler.step` to hand over its overflow flag, and not to wait for the device.
+
+        Lightning refuses to clip the gradients of such an optimizer, so it gets the plain recipe.
+        """
+        return not Callers().is_lightning
 
     @property
     def stats(self) -> Stats:
-        """The counters and the latest measurements. It reads from the device."""
-        if self._paper:
-            run = vars(PaperRun.read(self.state.values()))
-            stats = Stats(**{key: run[key] for key in vars(Stats()) if key in run})
-        else:
-            stats = stats_of(self.param_groups, self.state)
+        """The run's counters and latest measurements. Reading them waits for the device."""
+        stats = report.stats_of(self.param_groups, self.state, self._settings)
         if stats.skipped:
-            self._memory.warn_once(SKIPPED)
+            self._messages.warn_once(SKIPPED)
         return stats
 
+    def step_sizes(self) -> list[float]:
+        """Return the step size of each parameter group, for logging. It waits for the device.
+
+        On minibatches this is `lr` · γ for the group's first parameter, which compares with Adam's
+        learning rate. On a full batch it is the RMS of the last step, and for the paper's method
+        the factor on the residual. It is zero for a group that has not moved.
+        """
+        run = Run.read(self.param_groups)
+        return [
+            report.step_size_of(group, self.state, run, self._settings)
+            for group in self.param_groups
+        ]
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters. If its options are invalid, the optimizer stays as it was."""
         super().add_param_group(param_group)
         try:
             options.check_group(param_group, self.defaults)
-            options.check_shared(self.param_groups)
+            options.check_shared([self.param_groups[0], param_group])
         except ValueError:
             self.param_groups.pop()
             raise
 
     @torch.no_grad()
     def eval(self) -> None:
-        """Set the weights to their running average, to evaluate or save them. It is optional."""
-        average.show(self.param_groups, self.state)
+        """Set the weights to those that are best to evaluate or save. Calling it is optional.
+
+        They are the running average on minibatches, and the last accepted point on a full batch.
+        A call by the transformers `Trainer` does nothing: it would evaluate these weights, but
+        save the others.
+        """
+        if not Callers().is_transformers_trainer:
+            evaluation_weights.show(self.param_groups, self.state)
 
     @torch.no_grad()
     def train(self) -> None:
-        """Undo `eval`. The next `step` would do so too, but its gradient would be the average's."""
-        average.hide(self.state)
+        """Undo `eval`. The next `step` would do so too, but with a gradient of other weights."""
+        evaluation_weights.hide(self.param_groups, self.state)
 
     @torch.compiler.disable
     @torch.no_grad()
@@ -185,99 +310,156 @@ class NLTGCR(Optimizer):
         *,
         scaler: torch.amp.GradScaler | None = None,
     ) -> Any:
-        """Take a step. With a closure, return the loss at its starting point.
+        """Take a step.
 
         Args:
-            closure: zeroes the gradients, computes the loss, calls backward and returns the loss.
+            closure: Zeroes the gradients, computes the loss, calls backward and returns the loss.
                 `NLTGCR.paper` calls it twice, and it should use the same batch both times.
-            scaler: the GradScaler that the closure scales its loss with. Call `scaler.update()`
+            scaler: The GradScaler that the closure scales its loss with. Call `scaler.update()`
                 afterwards, and neither `scaler.step` nor `scaler.unscale_`.
+
+        Returns:
+            What the closure returned at the step's starting point, or None without a closure.
         """
         groups = self.param_groups
-        options.check_shared(groups)
+        has_state = any(self.state.values())
         # torch.distributed.checkpoint takes a step with lr = 0, only to have the state allocated.
-        idle = not any(self.state.values()) and not any(group["lr"] for group in groups)
-        self._check_call(closure, scaler, idle)
-        average.hide(self.state)
-        evaluation = closure
-        if closure is not None and not isinstance(closure, Evaluation):
-            evaluation = self._evaluate(closure, scaler)
-        assert evaluation is None or isinstance(evaluation, Evaluation)
-        finite = None
-        first = next((p for g in groups for p in g["params"] if has_gradient(p)), None)
-        if first is not None:
-            with torch.autocast(first.device.type, enabled=False):
-                finite, skipped = self._take(evaluation, idle)
-            torch.clear_autocast_cache()  # an autocast around the loop holds the old weights
-            if skipped and (evaluation is None or evaluation.scaler is None):
-                self._memory.warn_once(SKIPPED)
-        if evaluation is not None and evaluation.scaler is not None:
-            self._memory.warned.add(SKIPPED)  # overflows are how a scaler finds its scale
-            _unscale(evaluation.scaler, self, overflow=finite is False)
-        return None if evaluation is None else evaluation.loss
+        allocate_only = not has_state and not any(calls.has_rate(group) for group in groups)
+        options.check_shared(groups)
+        calls.check_not_capturing()
+        calls.check_arguments(groups[0], closure, scaler, allocate_only)
+        if not has_state:  # the user may have cleared it, to start afresh
+            for group in groups:
+                group.pop("run", None)
+                group.pop("schedule", None)
 
-    def _check_call(self, closure: Any, scaler: Any, idle: bool) -> None:
-        jvp = self.param_groups[0]["jvp"]
-        if closure is not None and not callable(closure):
-            raise TypeError(f"closure={closure!r} is no function. Pass one, or call step().")
-        if closure is None and scaler is not None:
-            raise TypeError(
-                "scaler= goes with a closure. Without one, call scaler.step(optimizer)."
-            )
-        if closure is None and not idle and (self._paper or jvp != FINITE_DIFFERENCE):
-            raise TypeError(
-                NO_CLOSURE.format(what="NLTGCR.paper" if self._paper else f"jvp={jvp!r}")
-            )
+        evaluation_weights.hide(groups, self.state)
+        evaluation = None if closure is None else self._evaluate(closure, scaler)
+        # `scaler.step(optimizer)` sets these two for the length of this call.
+        grad_scale = getattr(self, "grad_scale", None)
+        found_inf = getattr(self, "found_inf", None)
+        if grad_scale is not None:
+            unscale_gradients(self._trained_parameters(), grad_scale)
+        closure_scaler = evaluation.scaler if evaluation else None
+        if found_inf is not None or closure_scaler is not None:
+            self._messages.silence(SKIPPED)  # overflows are how a scaler finds its scale
+
+        result = self._update(evaluation, found_inf, allocate_only)
+        if closure_scaler is not None:
+            overflow = result is StepResult.SKIPPED
+            report_to_scaler(closure_scaler, self, self._trained_parameters(), overflow)
+        return evaluation.loss if evaluation else None
 
     def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
-        scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        first = self.param_groups[0]
-        exact = (
-            first["jvp"] != FINITE_DIFFERENCE and first.get("probes", False) and is_full(self.state)
+        """Make the closure's first call, unless `NLTGCRTrainer` has made it already."""
+        if isinstance(closure, Evaluation):
+            return closure
+        shared = self.param_groups[0]
+        wants_exact = shared["jvp"] != FINITE_DIFFERENCE and shared.get("probes", False)
+        in_full_batch = shared.get("full_batch") or is_full_batch(self.state)
+        return Evaluation(
+            closure,
+            self._trained_parameters(),
+            shared,
+            self._closure_cache,
+            self._messages,
+            scaler=scaler if scaler is not None and scaler.is_enabled() else None,
+            may_call_again=self._is_paper or (wants_exact and in_full_batch),
         )
-        params = _trained(self.param_groups)
-        return Evaluation(closure, params, first, self._memory, scaler, self._paper or exact)
 
-    def _take(self, evaluation: Evaluation | None, idle: bool) -> tuple[bool | None, int]:
-        """Whether all was finite, if the host knows; and the run's skipped steps."""
+    def _update(
+        self, evaluation: Evaluation | None, found_inf: Tensor | None, allocate_only: bool
+    ) -> StepResult:
+        """Update the weights from the gradients that they now have."""
         groups = self.param_groups
-        if not self._paper:
-            rule = Default(groups, self.state, evaluation, self._memory, self._settings)
-            if not idle:
-                self._rates.watch(groups, resumed=rule.run.steps > 0)
-            return rule.step(idle), rule.run.skipped
-        step = Step(self._memory.layout_of(_trained(groups)), groups, evaluation)
-        if not idle and not any(step.moving):
-            return None, 0
-        paper = Paper(step, [self.state[p] for p in step.layout.params])
-        finite = paper.step(step, idle)
-        paper.n.write(filter(None, self.state.values()))
-        return finite, paper.n.skipped
+        first = next((p for group in groups for p in group["params"] if takes_step(p)), None)
+        if first is None:
+            return StepResult.UNKNOWN
+        run = Run.read(groups)
+        try:
+            with without_autocast(first.device):
+                if self._is_paper:
+                    result = self._paper_step(run, evaluation, allocate_only)
+                else:
+                    result = self._default_step(run, evaluation, found_inf, allocate_only)
+        finally:
+            run.write(groups)
+        torch.clear_autocast_cache()  # an autocast around the loop holds casts of the old weights
+        if run.skipped:
+            self._messages.warn_once(SKIPPED)
+        return result
+
+    def _default_step(
+        self, run: Run, evaluation: Evaluation | None, found_inf: Tensor | None, allocate_only: bool
+    ) -> StepResult:
+        step = DefaultStep(self.param_groups, self.state, run, self._cache, evaluation, found_inf)
+        if allocate_only:
+            step.allocate()
+            return StepResult.UNKNOWN
+        self._lr_watch.watch(self.param_groups, resumed=run.steps > 0)
+        return step.take()
+
+    def _paper_step(
+        self, run: Run, evaluation: Evaluation | None, allocate_only: bool
+    ) -> StepResult:
+        layout = self._closure_cache.layout_of(self._trained_parameters())
+        flat_step = FlatStep(layout, self.param_groups, evaluation)
+        if not allocate_only and not any(flat_step.moving):
+            return StepResult.UNKNOWN
+        step = PaperStep(flat_step, [self.state[param] for param in layout.params], run)
+        result = StepResult.UNKNOWN
+        try:
+            if evaluation is not None and not allocate_only:
+                step.iterate(evaluation)
+                run.steps += 1
+                result = StepResult.TAKEN
+        except NotFinite:
+            run.skipped += 1
+            result = StepResult.SKIPPED
+        finally:
+            step.store()
+        if evaluation is not None and not allocate_only:
+            run.gradients += evaluation.calls
+        if step.loss is not None:
+            self._stall_watch.watch(step.loss, self._messages)
+        return result
+
+    def _trained_parameters(self) -> list[Tensor]:
+        return [
+            param
+            for group in self.param_groups
+            for param in group["params"]
+            if not torch.nn.parameter.is_lazy(param)
+            and (param.requires_grad or param.grad is not None)
+        ]
 
     def state_dict(self) -> dict[str, Any]:
-        saved = super().state_dict()
-        saved["state"] = {key: checkpoint.portable(entry) for key, entry in saved["state"].items()}
-        return saved
+        """Return the optimizer's state. It opens with `torch.load(weights_only=True)`."""
+        with self.register_state_dict_post_hook(checkpoint.make_portable, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume exactly. A checkpoint that does not fit raises ValueError and changes nothing."""
+        """Resume from a state of this or an earlier release.
+
+        Raises:
+            ValueError: If the state does not fit this optimizer, which then stays as it was.
+        """
         loaded = {}
 
-        def read(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+        def read(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             method = self.defaults["method"]
             groups, state = checkpoint.read(saved, self.param_groups, method, self._settings)
             for group in groups:
                 options.check_values(group, self.defaults)
             options.check_shared(groups)
             loaded.update(state)
-            # Without the state, which torch would round to the parameters' dtype.
-            upgraded = [checkpoint.upgrade_options(group) for group in saved["param_groups"]]
-            return saved | {"state": {}, "param_groups": upgraded}
+            # torch gets no state, since it would round it to the parameters' dtype.
+            return saved | {"state": {}, "param_groups": groups}
 
-        def adopt(_: Optimizer) -> None:
+        def adopt(optimizer: Optimizer) -> None:
             self.state = defaultdict(dict, loaded)
-            self._memory.marks.clear()
-            self._memory.spare.clear()
+            self._cache.external.clear()
+            self._cache.empty_shards.clear()
 
         with (
             self.register_load_state_dict_pre_hook(read),
@@ -286,33 +468,18 @@ class NLTGCR(Optimizer):
             super().load_state_dict(state_dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "defaults" in state:  # from pickle or deepcopy, not from load_state_dict
-            first = state["param_groups"][0]
-            checkpoint.check_header(state["param_groups"], state["defaults"]["method"])
-            if first["version"] < checkpoint.VERSION:
-                entries = checkpoint.upgrade_state(state["state"], first, self._settings)
-                state = state | {"state": defaultdict(dict, entries)}
-                state["defaults"] = checkpoint.upgrade_options(state["defaults"])
-                for group in state["param_groups"]:
-                    group |= checkpoint.upgrade_options(group)
-            self._start(first["method"])
+        if "defaults" not in state:  # from load_state_dict, not from pickle or deepcopy
+            super().__setstate__(state)
+            return
+        groups = state["param_groups"]
+        method = state["defaults"]["method"]
+        checkpoint.check_header(state, groups, method)
+        if groups[0]["version"] < checkpoint.VERSION:
+            upgraded, entries = checkpoint.read(state, groups, method, self._settings)
+            for group, new in zip(groups, upgraded, strict=True):
+                group.update(new)
+            defaults = {"maximize": False} | options.METHOD_OPTIONS[method] | state["defaults"]
+            defaults["version"] = checkpoint.VERSION
+            state = state | {"state": defaultdict(dict, entries), "defaults": defaults}
         super().__setstate__(state)
-
-
-def _trained(groups: Groups) -> list[Tensor]:
-    params = (p for g in groups for p in g["params"] if not torch.nn.parameter.is_lazy(p))
-    return [p for p in params if p.requires_grad or p.grad is not None]
-
-
-def _unscale(scaler: torch.amp.GradScaler, optimizer: Optimizer, overflow: bool) -> None:
-    """Unscale `.grad`, and let the scaler see an overflow even if only the probe had one."""
-    gradients = [p.grad for p in _trained(optimizer.param_groups)] if overflow else []
-    dense = [local(g) for g in gradients if g is not None and not g.is_sparse]
-    entry = next((g[(0,) * g.ndim] for g in dense if g.numel()), None)
-    if entry is None:
-        scaler.unscale_(optimizer)
-        return
-    value = entry / scaler.scale(torch.ones((), device=entry.device))
-    entry.fill_(torch.inf)
-    scaler.unscale_(optimizer)
-    entry.copy_(value)
+        self._start()

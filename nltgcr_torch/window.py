@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nltgcr_torch.vectors import CPU_BLOCK, dot
+from nltgcr_torch.tensors import CPU_BLOCK, dot
 
 
 @dataclass

@@ -1,4 +1,6 @@
 import copy
+import warnings
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -8,6 +10,18 @@ from torch.nn import functional as F
 from nltgcr_torch import NLTGCR
 
 MAKERS = {"default": NLTGCR, "paper": partial(NLTGCR.paper, lr=0.5)}
+
+
+class Changed(NLTGCR):
+    """Takes the names of the rule's settings as further options."""
+
+    def __init__(self, params, **options):
+        changes = {name: options.pop(name) for name in vars(self._settings) if name in options}
+        self._settings = replace(self._settings, **changes)
+        super().__init__(params, **options)
+
+
+never_pausing = partial(Changed, alike_cosine=torch.inf)
 
 
 def network(dtype=torch.float64, *middle):
@@ -79,13 +93,10 @@ def snapshot(model, optimizer):
     """All that a failed step must leave alone; it may count its gradients and its failures."""
     state = copy.deepcopy(optimizer.state_dict()["state"])
     for entry in state.values():
-        for key in ("gradients", "skipped", "failures"):
-            entry.pop(key, None)
-        if "calls" in entry:  # the host's count, which a review sets right
-            missed = entry.pop("calls") - int(entry["age"])
-            entry["steps"] -= missed
-            entry["last_step"] -= missed
-    return [p.detach().clone() for p in model.parameters()], state
+        entry.pop("host_step", None)  # the next review sets it right
+    with warnings.catch_warnings(action="ignore"):
+        steps = optimizer.stats.steps
+    return [p.detach().clone() for p in model.parameters()], state, steps
 
 
 def failing(closure, call, fault):

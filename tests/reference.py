@@ -4,7 +4,8 @@ import math
 
 import torch
 
-from nltgcr_torch.rules import whiten
+from nltgcr_torch.minibatch.basis import SHIFT
+from nltgcr_torch.minibatch.entries import random_basis
 
 
 def algorithm2(F, x, m, steps):
@@ -40,48 +41,93 @@ def spd(n, condition=100.0, dtype=torch.float64):
     return basis * torch.linspace(1, condition, n, dtype=torch.float64).to(dtype) @ basis.mH
 
 
-def minibatch_steps(model, data, loss, s, initial, beta=0.8):
-    """The default on minibatches, as docs/default.md has it, with each side's map in full."""
-    params, factor, descent, swings, span = list(model.parameters()), 1.0, 0.0, 0.0, 0.0
-    states = [{"moments": [0, 0], "sketches": [0, 0], "pending": 0, "path": 0} for _ in params]
-    for p, state in zip(params, states, strict=True):
-        state["bases"] = [whiten.random_basis(min(n, s.rank), n) for n in reversed(p.shape)]
+class Side:
+    """One side of a matrix's preconditioner."""
+
+    def __init__(self, length, other_length):
+        self.length = length
+        self.rank = min(32, length, max(1, other_length // 2))
+        self.basis = random_basis(self.rank, length).to(torch.get_default_device())
+        self.sketch = self.leading = self.residual = self.rows = 0
+
+    def precondition(self, G, t):
+        n, k, U, weight = self.length, self.rank, self.basis, ema_weight(t, 0.01)
+        C = U @ G
+        self.leading += weight * (C.square().sum(1) - self.leading)
+        total = G.square().sum()
+        outside = max(total - C.square().sum(), 1e-6 * total) / max(1, n - k)
+        self.residual += weight * (outside - self.residual)
+        residual = self.residual if k < n else self.leading.mean()
+        floor = 1e-6 * (self.leading.sum() / n + residual)
+        shrink = ((residual + floor) / (self.leading + floor)).sqrt()
+        if k < n:
+            shrink = shrink.clamp_max(1)
+        shrunk = G + U.T @ (shrink - 1).diag() @ C
+        self.rows += weight * (shrunk.square().sum(1) - self.rows)
+
+        if t <= 40 or t % 4 == 0:
+            self.sketch += weight * (U @ G @ G.T - self.sketch)
+        if t <= 40 or t % 20 == 0:
+            Q, R = torch.linalg.qr((self.sketch / self.sketch.abs().max() + SHIFT * U).T)
+            self.basis = (Q * R.diag().sign()).T
+            self.sketch = self.basis @ U.T @ self.sketch
+        return (self.rows / self.rows.mean() + 1e-6).rsqrt().diag() @ shrunk
+
+
+class Parameter:
+    """One parameter's state."""
+
+    def __init__(self, weight):
+        self.weight = weight
+        self.is_matrix = weight.ndim == 2 and min(weight.shape) > 1
+        if self.is_matrix:
+            self.output = Side(*weight.shape)
+            self.input = Side(*weight.T.shape)
+        self.moment = self.scale = self.offset = self.update_ema = 0
+
+    def update(self, g, t):
+        if self.is_matrix:
+            u = self.output.precondition(self.input.precondition(g.T, t).T, t)
+        else:
+            self.moment += ema_weight(t, 0.01) * (g * g - self.moment)
+            u = g / (self.moment / self.moment.mean() + 1e-12).sqrt()
+        mean_square = u.square().mean()
+        self.scale += ema_weight(t, 0.001) * (mean_square - self.scale)
+        return (g != 0) * u / max(self.scale, mean_square / 4).sqrt()
+
+
+def ema_weight(t, least):
+    return max(7 / (6 + t), least)
+
+
+def minibatch_steps(model, data, loss, resting, beta=0.8):
+    """The default on minibatches, as docs/default.md has it, with the shipped constants."""
+    params = [Parameter(weight) for weight in model.parameters()]
+    log_scale = descent = oscillations = average_step = 0.0
     for t, batch in enumerate(data, 1):
-        gs, us = torch.autograd.grad(loss(model, batch), params), []
-        share = max(s.least_share, (s.averaging + 1) / (s.averaging + t))
-        floor = s.floor**2 * torch.cat([g.flatten() for g in gs]).square().mean()
-        turns = t <= 2 * s.turn_every or t % s.turn_every == 0
-        for g, state in zip(gs, states, strict=True):
-            moments, sketches, bases, u = state["moments"], state["sketches"], state["bases"], g
-            if g.ndim == 1:
-                moments[0] += share * (g * g - moments[0])
-                u = g / (moments[0] + floor).sqrt()
-            for i in range(2 * (g.ndim == 2)):
-                G, U = u.T, bases[i]
-                T = U if len(U) == len(G) else torch.cat([U, torch.eye(len(G)) - U.T @ U])
-                moments[i] += share * ((T @ G).square().mean(1) - moments[i])
-                u = T.T @ (
-                    (moments[i] + s.floor * moments[i].sum() / len(G)).rsqrt().diag() @ T @ G
-                )
-                if turns or t % s.track_every == 0:
-                    sketches[i] += share * (U @ G @ G.T - sketches[i])
-                if turns:
-                    rows = sketches[i] / sketches[i].abs().max() + whiten.SHIFT * U
-                    Q, R = torch.linalg.qr(rows.T)
-                    bases[i] = (Q * R.diag().sign()).T
-                    sketches[i] = bases[i] @ U.T @ sketches[i]
-            us.append(u * (g != 0))
-        triples = list(zip(gs, us, states, strict=True))
-        descent += max(1 - s.memory, 1 / t) * (sum((g * u).sum() for g, u, _ in triples) - descent)
-        along, uphill = (sum((g * e[k]).sum() for g, _, e in triples) for k in ("path", "pending"))
-        span += 1
-        r = min(1, (s.averaging + 1) / (s.averaging + span))
-        for p, (_, u, state) in zip(params, triples, strict=True):
-            d = -initial * factor * u
-            state["path"], pending = s.memory * state["path"] + u, state["pending"] + d
-            p.data += (1 - beta) * d + beta * r * pending
-            state["pending"] = (1 - r) * pending
-        swings = (1 - s.forgiving) * swings + (uphill > descent * initial * max(1, factor))
-        span /= 2 if swings > s.swings else 1
-        h = max(-1, min(s.rise, along / descent - s.pull * math.log(factor)))
-        factor = min(s.ceiling, factor * math.exp(s.speed * h))
+        gradients = torch.autograd.grad(loss(model, batch), list(model.parameters()))
+        gamma = resting * math.exp(log_scale)
+        average_step += 1
+        r = min(1, 7 / (6 + average_step))
+
+        along_update = along_ema = along_offset = 0.0
+        for param, g in zip(params, gradients, strict=True):
+            u = param.update(g, t)
+            along_update += (g * u).sum().item()
+            along_ema += (g * param.update_ema).sum().item()
+            along_offset += (g * param.offset).sum().item()
+            param.update_ema = 0.9 * param.update_ema + u
+            offset = param.offset - gamma * u
+            param.weight.data += -(1 - beta) * gamma * u + beta * r * offset
+            param.offset = (1 - r) * offset
+
+        descent += max(0.1, 1 / t) * (along_update - descent)
+        opposed = along_offset > descent * max(resting, gamma)
+        oscillations = 0.998 * oscillations + opposed
+        hypergradient = along_ema / descent
+        if oscillations > 2:
+            average_step /= 2
+            hypergradient = -0.12
+        error = hypergradient + (0.05 if log_scale < 0 else 0) - 0.09 * log_scale
+        change = max(0.02, 1 / (10 + t)) * max(-1, min(3, error))
+        log_scale = min(math.log(30), log_scale + min(0.5, change))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.checks import require
-from nltgcr_torch.probes.exact import PlainMeanSquare, graph
+from nltgcr_torch.closure.exact import PlainMeanSquare, graph
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns

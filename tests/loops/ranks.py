@@ -80,7 +80,7 @@ def run(wrapper, case, folder):
         report["all-reduces"].append(spy.call_count)
     report |= {"weights": whole(model), "skipped": optimizer.stats.skipped}
     entry = optimizer.state[next(model.parameters())]
-    state = entry.get("p0", entry.get("pending"))
+    state = entry.get("p0", entry.get("average_offset"))
     report["state rows"] = len(state.to_local() if wrapper == "fsdp" else state)
 
     model = wrapped(wrapper, case)
@@ -174,7 +174,7 @@ def version_1():
     saved = torch.load(Path(__file__).parents[1] / "fixtures" / "v1-noisy.pt")["optimizer"]
     optimizer = NLTGCR(model.parameters())
     optimizer.load_state_dict(saved)
-    lead = optimizer.state[next(model.parameters())]["pending"].full_tensor()
+    lead = optimizer.state[next(model.parameters())]["average_offset"].full_tensor()
     return torch.equal(lead, saved["state"][0]["p0"])
 
 

@@ -15,6 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.state import window_tensors
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -71,9 +72,9 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
     optimizer.load_state_dict(saved["optimizer"])
     assert optimizer.stats.steps == 11
     entry, old = optimizer.state[model[0].weight], saved["optimizer"]["state"][0]
-    kept = (
-        entry["window"][2:4] if kind == "calm" else [entry["p0" if kind == "paper" else "pending"]]
-    )
+    kept = [entry["p0" if kind == "paper" else "average_offset"]]
+    if kind == "calm":
+        kept = window_tensors(entry).values()
     assert any(torch.equal(tensor, old["p0"].to(device, dtype)) for tensor in kept)
     start, batch = weights(model).double().cpu(), [t.to(device, dtype) for t in saved["batch"]]
     (before,) = train(model, optimizer, [batch])
@@ -98,7 +99,7 @@ def test_old_pickles_train_on_without_a_jump(kind, version):
     for batch in data[60:]:
         train(model, optimizer, [batch], plain=kind != "paper")
         losses.append(mse(model, everything).item())
-    assert optimizer.state_dict()["param_groups"][0]["version"] == 3
+    assert optimizer.state_dict()["param_groups"][0]["version"] == 4
     assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
         1 if kind == "paper" else 0.7
     )
@@ -115,7 +116,7 @@ def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_
     optimizer = NLTGCR(model.parameters())
     set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "whole.pt")["optimizer"])
     assert optimizer.stats.steps == 11
-    identical(optimizer.state[model[0].weight]["pending"], old["state"][0]["p0"])
+    identical(optimizer.state[model[0].weight]["average_offset"], old["state"][0]["p0"])
 
 
 def resumed_from(version, kind, tolerance=1e-6):
@@ -175,19 +176,19 @@ def test_a_distributed_checkpoint_survives_freezing_the_first_layer(kind):
 
 
 def newer(state):
-    state["param_groups"][0]["version"] = 4
+    state["param_groups"][0]["version"] = 5
 
 
 def reshaped(state):
-    state["state"][3] |= dict.fromkeys(("v0", "pending"), torch.zeros(5))
+    state["state"][3] |= dict.fromkeys(("v0", "average_offset"), torch.zeros(5))
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "version 4.*Upgrade"),
-        (reshaped, r"shape \(5,\).*'(v0|pending)' of parameter 3"),
-        (lambda state: state["state"][0].pop("steps"), "lacks 'steps'"),
+        (newer, "version 5.*Upgrade"),
+        (reshaped, r"shape \(5,\).*'(v0|average_offset)' of parameter 3"),
+        (lambda state: state["param_groups"][0].pop("run"), "lacks 'run'"),
         (lambda state: state["param_groups"][0].update(lr=-1), "lr=-1"),
         (lambda state: state.pop("state"), "has the keys"),
         (

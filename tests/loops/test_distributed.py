@@ -5,9 +5,8 @@ import sys
 import pytest
 import torch
 
-from benchmarks.ablations import Ablated
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, identical, trained, weights
+from tests.helpers import batches, identical, never_pausing, trained, weights
 from tests.loops.ranks import CASES, LAYOUTS, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
 
@@ -78,12 +77,9 @@ def test_split_weights_train_and_the_papers_method_is_refused(ranks, kind, plain
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_every_layout_matches_one_process_and_resumes(ranks, name):
-    options = {
-        "preconditioner": LAYOUTS[name],
-        "adam_lr": 0.01,
-        "window": name in ("kronecker", "diagonal"),
-    }
-    expected = weights(trained(Ablated, batches(STEPS), model_of("noisy"), plain=True, **options))
+    options = {"preconditioner": LAYOUTS[name], "adam_lr": 0.01}
+    make = NLTGCR if name in ("kronecker", "diagonal") else never_pausing  # the others cannot
+    expected = weights(trained(make, batches(STEPS), model_of("noisy"), plain=True, **options))
     torch.testing.assert_close(ranks[0][name][0], expected, rtol=0, atol=1e-6)
     identical(ranks[0][name][-1], ranks[1][name][0])
 

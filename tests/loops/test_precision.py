@@ -32,7 +32,8 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
     assert losses[-1] < losses[0] / 200
     entry = optimizer.state[model.weight]
     assert (
-        model.weight.dtype == dtype and entry.get("p0", entry.get("pending")).dtype == torch.float32
+        model.weight.dtype == dtype
+        and entry.get("p0", entry.get("average_offset")).dtype == torch.float32
     )
 
 

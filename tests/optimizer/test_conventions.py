@@ -104,7 +104,8 @@ def test_adam_lr_starts_each_group_as_adam_would_and_adapt_false_holds_it():
     ):
         assert (p - start).square().mean().sqrt().item() == pytest.approx(rate, rel=0.05)
     train(model, optimizer, batches(60, full=True))
-    assert optimizer.stats.step_size == 1e-4 and optimizer.state[model[2].bias]["step_factor"] > 5
+    held, adapted = optimizer.step_sizes()
+    assert held == optimizer.stats.step_size == 1e-4 and adapted > 5e-5
 
 
 def warnings_of(rates, steps, **second):
@@ -152,11 +153,12 @@ def test_eval_shows_the_average_and_train_undoes_it_exactly(dtype):
 
 def test_the_average_is_that_of_the_plain_iterates_and_is_nearer_under_noise():
     x = torch.zeros(500, dtype=torch.float64)
-    optimizer, z, average, mean_square = NLTGCR([x], adam_lr=0.1, adapt=False), x.clone(), 0, 0
+    optimizer, average = NLTGCR([x], adam_lr=0.1, adapt=False), 0
+    z = x.clone()  # without momentum, the same gradients give the plain iterates
+    plain = NLTGCR([z], adam_lr=0.1, adapt=False, momentum=0.0)
     for t in range(1, 200):
-        x.grad = x + torch.randn_like(x)
-        mean_square += 7 / (6 + t) * (x.grad**2 - mean_square)
-        z -= 0.1 * x.grad / mean_square.sqrt()
+        x.grad = z.grad = x + torch.randn_like(x)
+        plain.step()
         average += 7 / (6 + t) * (z - average)
         optimizer.step()
     noisy = x.norm()
@@ -173,7 +175,7 @@ def test_a_checkpoint_taken_in_eval_mode_resumes(copy_kept):
     optimizer.eval()
     saved = copy.deepcopy(optimizer.state_dict())
     for entry in () if copy_kept else saved["state"].values():
-        del entry["trained"]  # as torch.distributed.checkpoint leaves it out
+        del entry["train_weights"]  # as torch.distributed.checkpoint leaves it out
     twin.load_state_dict(model.state_dict()), resumed.load_state_dict(saved)
     resumed.train()
     train(twin, resumed, data[25:])

@@ -5,14 +5,21 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from benchmarks.ablations import Ablated
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.rules import full_batch
-from nltgcr_torch.rules.entries import squarest
-from nltgcr_torch.rules.initial import SMALLEST
-from nltgcr_torch.rules.settings import Settings
+from nltgcr_torch.full_batch.step import conjugate_direction
+from nltgcr_torch.minibatch.entries import as_matrix
 from nltgcr_torch.window import Window
-from tests.helpers import batches, closure_of, linear, mse, network, train, trained, weights
+from tests.helpers import (
+    batches,
+    closure_of,
+    linear,
+    mse,
+    network,
+    never_pausing,
+    train,
+    trained,
+    weights,
+)
 from tests.reference import minibatch_steps
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -29,22 +36,22 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     assert optimizer.stats.gradients == 300
 
 
-@pytest.mark.parametrize("rank", [3, 32])
-def test_the_minibatch_step_equals_the_plain_reference(rank, monkeypatch):
+@pytest.mark.parametrize("width", [12, 70])
+def test_the_minibatch_step_equals_the_plain_reference(width):
+    """Between them, the layers have sides of full rank, of half rank and of the highest rank."""
+
     def build():
         torch.manual_seed(0)
-        hidden = (layer for n in (4, 12, 12) for layer in (nn.Linear(n, 12), nn.Tanh()))
-        return nn.Sequential(*hidden, nn.Linear(12, 2)).double()
+        hidden = (layer for n in (4, width) for layer in (nn.Linear(n, width), nn.Tanh()))
+        return nn.Sequential(*hidden, nn.Linear(width, 1), nn.Linear(1, 2)).double()
 
     data = [
         (x, y + 2 * (-1) ** i * torch.randn_like(y))
-        for i, (x, y) in enumerate(batches(65, size=24))
+        for i, (x, y) in enumerate(batches(65, size=100))
     ]
-    # The reference takes no pauses. Under a low floor or shift, the two QRs' rounding would show.
-    monkeypatch.setattr("nltgcr_torch.rules.whiten.SHIFT", 1e-2)
-    settings = {"rank": rank, "window": False, "floor": 1e-2}
-    model = trained(Ablated, data, build(), plain=True, adam_lr=0.005, **settings)
-    minibatch_steps(twin := build(), data, mse, Settings(**settings), initial=0.005)
+    model = trained(never_pausing, data, build(), plain=True, adam_lr=0.002)
+    twin = build()
+    minibatch_steps(twin, data, mse, resting=0.002)
     torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
     assert (weights(model) - weights(build())).abs().max() > 0.01
 
@@ -60,25 +67,28 @@ def test_the_two_calls_mix_and_neither_calls_the_closure_twice(probes):
     assert len(calls) == optimizer.stats.gradients == 120 and last[0] < 0.05
 
 
-def test_kronecker_is_the_default_at_full_rank():
-    def run(make, **options):
-        torch.manual_seed(0)
-        return weights(
-            trained(
-                make,
-                batches(9),
-                network(torch.float64, nn.Linear(8, 40), nn.Linear(40, 8)),
-                **options,
-            )
-        )
-
-    assert torch.equal(run(NLTGCR, preconditioner="kronecker"), run(Ablated, rank=40))
-    assert not torch.equal(run(NLTGCR), run(Ablated, rank=40))
+@pytest.mark.parametrize(
+    ("preconditioner", "shape", "ranks"),
+    [
+        ("low-rank", (200, 100), (32, 32)),
+        ("low-rank", (200, 20), (20, 10)),
+        ("low-rank", (3, 2), (1, 1)),
+        ("kronecker", (200, 100), (100, 200)),
+        ("kronecker", (2000, 40), (40, 20)),
+    ],
+)
+def test_the_rank_follows_the_shorter_side(preconditioner, shape, ranks):
+    weight = torch.randn(shape)
+    weight.grad = torch.randn(shape)
+    optimizer = NLTGCR([weight], preconditioner=preconditioner)
+    optimizer.step()
+    entry = optimizer.state[weight]
+    assert (len(entry["input_basis"]), len(entry["output_basis"])) == ranks
 
 
 def test_one_view_serves_convolutions_and_stacks_of_matrices():
     shapes = [(64, 32, 3, 3), (64, 3, 7, 7), (8, 512, 2048), (1, 197, 768)]
-    assert list(map(squarest, shapes)) == [(64, 288), (64, 147), (4096, 2048), (197, 768)]
+    assert list(map(as_matrix, shapes)) == [(64, 288), (64, 147), (4096, 2048), (197, 768)]
 
 
 def test_an_exact_jvp_gives_a_full_batch_the_curvature_at_the_new_point():
@@ -98,13 +108,14 @@ def initial(*params):
     for p in params:
         p.grad = torch.zeros_like(p)
     optimizer.step()
-    return [optimizer.state[p]["initial_step_size"] for p in params]
+    return [optimizer.state[p]["resting_step_size"] for p in params]
 
 
 @pytest.mark.parametrize("width", [128, 512])
 def test_trained_weights_start_lower_by_their_width_and_their_new_head_does_not(width):
     body, head = torch.randn(width, width) / 30, torch.randn(width, width // 2) / 30
-    assert initial(body, head) == pytest.approx([0.04 / 30] * 2, rel=0.02)
+    fresh = 0.04 * (max(1 / 30, (3 * width) ** -0.5) * max(1 / 30, (1.5 * width) ** -0.5)) ** 0.5
+    assert initial(body, head) == pytest.approx([fresh] * 2, rel=0.02)
     body += torch.randn(width, 1) * torch.randn(width) / 150
     expected = [0.04 / 30 * 32 / (width / 2**0.5), 0.04 / 30]
     assert initial(body, head) == pytest.approx(expected, rel=0.03)
@@ -117,12 +128,18 @@ def test_a_new_head_steps_by_its_own_size_among_larger_trained_weights(scale, ze
     body, head = nn.Linear(2048, 2048).weight, nn.Linear(2048, 400).weight
     body.add_(torch.randn(2048, 1) * torch.randn(2048) / 300).mul_(scale)
     head.mul_(not zeroed)
-    size = (SMALLEST / 2048) ** 0.5 if zeroed else head.std().item()
+    size = (12 * 2048) ** -0.5 if zeroed else head.std().item()
     assert initial(body, head)[1] == pytest.approx(0.04 * size, rel=0.01)
 
 
-def test_a_matrix_that_starts_at_nothing_counts_by_its_width():
-    assert initial(1e-6 * torch.randn(48, 48)) == pytest.approx([0.04 * (SMALLEST / 48) ** 0.5])
+@pytest.mark.parametrize(("std", "start"), [(0.2, 0.2), (0.01, 0.01), (0.0, 1 / 12 / 30)])
+def test_the_step_size_starts_by_the_weights_scale_and_rests_by_their_width(std, start):
+    weight = std * torch.randn(96, 48)
+    assert initial(weight.clone()) == pytest.approx([0.04 * max(std, 1 / 12)], rel=0.03)
+    before = weight.clone()
+    weight.grad = torch.randn_like(weight)
+    NLTGCR([weight]).step()
+    assert (weight - before).std().item() == pytest.approx(0.04 * start, rel=0.03)
 
 
 def test_rows_that_no_batch_touches_stay():
@@ -133,7 +150,7 @@ def test_rows_that_no_batch_touches_stay():
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 5])
-def test_the_calm_direction_equals_nested_projections(pairs):
+def test_the_full_batch_direction_equals_nested_projections(pairs):
     def nested(i, r):
         if i == pairs:
             return r / rms / (v[0] @ (v[0] / rms))
@@ -147,7 +164,7 @@ def test_the_calm_direction_equals_nested_projections(pairs):
     window = Window(p.flip(0), v.flip(0), pairs, conjugate=True)
 
     def direction(r):
-        return full_batch.direction(window, 0 * r, lambda out: out.copy_(r), lambda x: x.div_(rms))
+        return conjugate_direction(window, 0 * r, lambda out: out.copy_(r), lambda x: x.div_(rms))
 
     torch.testing.assert_close(direction(r), nested(0, r))
     torch.testing.assert_close(direction(v[0]), p[0])  # the secant
@@ -183,7 +200,7 @@ def test_weights_that_the_user_sets_are_not_taken_back(plain):
     assert partial(train, plain=plain)(model, optimizer, data)[-1] < 1e-6
 
 
-def test_a_calm_run_follows_a_loss_that_changes(plain):
+def test_a_full_batch_run_follows_a_loss_that_changes(plain):
     model, data = linear(), batches(40, full=True)
     optimizer = NLTGCR(model.parameters())
     partial(train, plain=plain)(model, optimizer, data[:10])

@@ -1,0 +1,186 @@
+"""Exact products of the Hessian with a vector, by `torch.func.jvp` or by double backward."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+
+class LossClosure:
+    """A closure made from a model and a function that returns its loss.
+
+    Calling it zeroes the model's gradients, computes the loss, calls backward and returns the
+    loss, so every optimizer accepts it. The exact `jvp` back ends need it, because they
+    differentiate the loss themselves.
+
+    Args:
+        model: A module that holds all of the optimizer's parameters.
+        loss: A function without arguments that computes the loss. It does not call backward.
+
+    Example:
+
+    >>> model, x = torch.nn.Linear(2, 1), torch.ones(4, 2)
+    >>> closure = LossClosure(model, lambda: model(x).square().mean())
+    >>> closure().shape, model.bias.grad.shape
+    (torch.Size([]), torch.Size([1]))
+    """
+
+    def __init__(self, model: nn.Module, loss: Callable[[], Tensor]) -> None:
+        if not isinstance(model, nn.Module) or not callable(loss):
+            raise TypeError(
+                f"LossClosure got model={type(model).__name__} and loss={type(loss).__name__}. "
+                "Pass a module and a function: LossClosure(model, lambda: criterion(model(x), y))."
+            )
+        self.model = model
+        self.loss = loss
+
+    def __call__(self) -> Tensor:
+        self.model.zero_grad()
+        loss = self.loss()
+        loss.backward()
+        return loss
+
+
+def check(jvp: str, closure: object, params: Sequence[Tensor]) -> None:
+    """Raise an error unless this back end can differentiate the closure's loss."""
+    if not isinstance(closure, LossClosure):
+        raise TypeError(
+            f"jvp={jvp!r} cannot use a closure that calls backward. Pass "
+            "LossClosure(model, lambda: criterion(model(x), y)) to step, or use "
+            "jvp='finite-difference'."
+        )
+    in_model = {id(param) for param in closure.model.parameters()}
+    if any(id(param) not in in_model for param in params):
+        raise ValueError(
+            "LossClosure's model lacks some of the optimizer's parameters. Pass a module that "
+            "holds them all, such as an nn.ModuleList."
+        )
+    if jvp == "forward" and _has_cuda_gated_rnn(closure.model):
+        raise RuntimeError(
+            "jvp='forward' cannot run an LSTM or a GRU on CUDA, whose fused cells have no "
+            "forward-mode derivative. Use jvp='double-backward' or jvp='finite-difference'."
+        )
+
+
+def _has_cuda_gated_rnn(model: nn.Module) -> bool:
+    gated = (nn.LSTM, nn.GRU, nn.LSTMCell, nn.GRUCell)
+    layers = (module for module in model.modules() if isinstance(module, gated))
+    return any(param.is_cuda for layer in layers for param in layer.parameters())
+
+
+def product(
+    jvp: str, closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
+) -> Sequence[Tensor | None]:
+    """Return the Hessian times `tangents`, as one tensor for each parameter."""
+    try:
+        with torch.enable_grad(), _twice_differentiable_kernels():
+            return BACK_ENDS[jvp](closure, params, tangents)
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"jvp={jvp!r} cannot differentiate this loss twice; jvp='finite-difference' works with "
+            f"any closure. The cause: {error}"
+        ) from error
+
+
+@contextmanager
+def _twice_differentiable_kernels() -> Iterator[None]:
+    """Fused attention, and the RNNs of mkldnn and cuDNN, have no second derivative."""
+    with ExitStack() as stack:
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        for backend in (torch.backends.mkldnn, torch.backends.cudnn):
+            stack.callback(setattr, backend, "enabled", backend.enabled)
+            backend.enabled = False  # type: ignore[attr-defined]
+        yield
+
+
+class PlainMeanSquare(TorchFunctionMode):
+    """Takes the mean of `mse_loss` apart from its kernel, on which jvp over the gradient fails."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_plain_mean = kwargs.get("reduction") == "mean" and kwargs.get("weight") is None
+        if func is nn.functional.mse_loss and is_plain_mean:
+            return func(*args, **kwargs | {"reduction": "none"}).mean()
+        return func(*args, **kwargs)
+
+
+class _Loss(nn.Module):
+    """Lets `functional_call` swap the model's parameters while the loss function runs."""
+
+    def __init__(self, closure: LossClosure) -> None:
+        super().__init__()
+        self.model = closure.model
+        self.forward = closure.loss
+
+
+def _forward_over_reverse(
+    closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    module = _Loss(closure)
+    ours = {id(param) for param in params}
+    names = {id(p): name for name, p in module.named_parameters()}
+
+    def loss(*weights: Tensor) -> tuple[Tensor, Tensor]:
+        # torch.func lets a function write only to tensors that were made inside it.
+        tensors = {name: buffer.clone() for name, buffer in module.named_buffers()}
+        tensors |= {names[id(p)]: weight for p, weight in zip(params, weights, strict=True)}
+        with PlainMeanSquare():
+            value = torch.func.functional_call(module, tensors, ())
+        return value, value
+
+    gradient = torch.func.grad(loss, tuple(range(len(params))), has_aux=True)
+    primals = tuple(p.detach() for p in params)
+    _, result, value = torch.func.jvp(gradient, primals, tuple(tangents), has_aux=True)  # type: ignore[misc]
+    if any(id(getattr(node, "variable", None)) in ours for node in graph(value)):
+        raise RuntimeError(
+            "the loss keeps its own reference to a parameter; read it from the model"
+        )
+    return result
+
+
+def _double_backward(
+    closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
+) -> Sequence[Tensor | None]:
+    loss = closure.loss()
+    for node in graph(loss):
+        if isinstance(node, torch.autograd.function.BackwardCFunction):
+            node.register_hook(_refuse_a_cut_graph)  # type: ignore[attr-defined]
+    gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
+    curved = [
+        place
+        for place, gradient in enumerate(gradients)
+        if gradient is not None and gradient.requires_grad
+    ]
+    if not curved:
+        return [None] * len(params)
+    outputs = [gradients[place] for place in curved]
+    weights = [tangents[place] for place in curved]
+    return torch.autograd.grad(outputs, params, weights, allow_unused=True)
+
+
+def _refuse_a_cut_graph(results: Sequence[Tensor | None], given: Sequence[Tensor | None]) -> None:
+    """Autograd would count the curvature behind such a function as zero."""
+    for result in (r for r in results if r is not None):
+        if not result.requires_grad or type(result.grad_fn).__name__ == "Error":
+            raise RuntimeError("the backward of a custom autograd function is not differentiable")
+
+
+def graph(output: Tensor) -> set[Any]:
+    """Return the nodes of the autograd graph that led to this tensor."""
+    nodes: set[Any] = set()
+    pending: list[Any] = [output.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in nodes:
+            nodes.add(node)
+            pending += [child for child, _ in node.next_functions]
+    return nodes
+
+
+BACK_ENDS = {"forward": _forward_over_reverse, "double-backward": _double_backward}

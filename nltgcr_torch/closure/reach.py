@@ -1,0 +1,101 @@
+"""What a closure can reach. An optimizer is given no modules, yet a replay must restore them.
+
+The search follows the closure's own references: its cells, the globals that its code names, and
+the attributes of what it finds. It needs no hooks, so it sees through `torch.compile`.
+"""
+
+import gc
+import sys
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+MOST_OBJECTS = 5000  # nearest first; a model is never far from its closure, but a data set may be
+LONGEST = 200  # a longer container holds data
+PLAIN = (str, bytes, int, float, complex, bool, type(None), CodeType)
+OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+
+@dataclass
+class Reach:
+    """The modules and tensors that a closure may change."""
+
+    modules: list[nn.Module] = field(default_factory=list)
+    leaves: list[Tensor] = field(default_factory=list)  # those that backward can give a `.grad`
+
+
+def reach(closure: object) -> Reach:
+    """Search outwards from the closure, nearest objects first."""
+    found = Reach()
+    seen = {id(closure): closure}  # it holds the objects, so that no id is used again
+    pending: deque[Any] = deque([closure])
+    budget = MOST_OBJECTS
+    # `isinstance` would ask each object for its `__class__`, which runs the code of proxies.
+    while pending and budget:
+        item = pending.popleft()
+        if issubclass(type(item), Tensor):
+            if item.requires_grad and item.is_leaf:
+                found.leaves.append(item)
+            continue
+        if issubclass(type(item), nn.Module):
+            found.modules.append(item)
+        else:
+            budget -= 1
+
+        for child in _children(item):
+            if type(child) in PLAIN or id(child) in seen:
+                continue
+            seen[id(child)] = child
+            if issubclass(type(child), Tensor | nn.Module):
+                pending.appendleft(child)
+            else:
+                pending.append(child)
+    return found
+
+
+def _children(item: Any) -> Iterable[Any]:
+    kind = type(item)
+    if kind is FunctionType:
+        return _of_function(item)
+    if issubclass(kind, nn.Module):
+        others = [value for key, value in vars(item).items() if key not in OWN_ATTRIBUTES]
+        return [*item._modules.values(), *item._parameters.values(), *others, kind]
+    if issubclass(kind, Optimizer) and "param_groups" in vars(item):
+        return []  # its parameters count only if the closure reaches them in another way
+    if issubclass(kind, type):
+        return [] if _is_library(item.__module__) else [*vars(item).values(), *item.__bases__]
+    holds_data = kind in (list, tuple, dict, set) and len(item) > LONGEST
+    if issubclass(kind, ModuleType) or holds_data:
+        return []
+    return gc.get_referents(item)[:LONGEST]
+
+
+def _of_function(function: FunctionType) -> Iterator[Any]:
+    yield from function.__closure__ or ()
+    yield from (function.__defaults__, function.__kwdefaults__, vars(function))
+    if _is_library(function.__globals__.get("__name__")):
+        return
+    names = dict.fromkeys(_names(function.__code__))
+    for value in [function.__globals__[name] for name in names if name in function.__globals__]:
+        yield value
+        if type(value) is ModuleType and not _is_library(value.__name__):
+            yield from (vars(value)[name] for name in names if name in vars(value))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_library(module: object) -> bool:
+    """Return whether this is the name of a module whose globals hold no user's model."""
+    package = str(module).partition(".")[0]
+    libraries = ("torch", "numpy", "transformers", "lightning", "pytorch_lightning", "accelerate")
+    return package in sys.stdlib_module_names or package in (*libraries, "nltgcr_torch")

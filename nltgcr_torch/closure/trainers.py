@@ -1,0 +1,123 @@
+"""What trainers and wrappers do around a step. None of them is imported."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from nltgcr_torch.distributed import fsdp2_parameters, is_dtensor, is_flat_shard, shard_groups
+
+FSDP1 = "FullyShardedDataParallel (FSDP1)"
+
+
+class Callers:
+    """The libraries through which the optimizer was called, as the call stack shows them."""
+
+    def __init__(self) -> None:
+        self.modules: set[str] = set()
+        self.lightning: Any = None  # its Trainer
+        frame = sys._getframe().f_back
+        while frame is not None:
+            name = frame.f_globals.get("__name__") or ""
+            self.modules.add(name)
+            if name.endswith("loops.optimization.automatic") and "self" in frame.f_locals:
+                self.lightning = getattr(frame.f_locals["self"], "trainer", self.lightning)
+            frame = frame.f_back
+
+    @property
+    def is_transformers_trainer(self) -> bool:
+        return "transformers.trainer" in self.modules
+
+    @property
+    def is_lightning(self) -> bool:
+        return any(name.startswith(("lightning", "pytorch_lightning")) for name in self.modules)
+
+    def micro_batches(self) -> int:
+        """Return how many make up the gradient. Lightning's closure covers only the last."""
+        if self.lightning is None:
+            return 1
+        done = self.lightning.fit_loop.epoch_loop.batch_progress.current.ready
+        return (done - 1) % self.lightning.accumulate_grad_batches + 1
+
+    def check_accumulation(self) -> None:
+        """Raise an error if Accelerate accumulates gradients, which it cannot with a closure."""
+        if "accelerate.optimizer" not in self.modules:
+            return
+        steps = sys.modules["accelerate.state"].GradientState().num_steps
+        if steps > 1:
+            raise RuntimeError(
+                f"Accelerator(gradient_accumulation_steps={steps}) drops every closure but the "
+                "last of each step. Call step() without one, or leave it at 1 and loop over the "
+                "micro-batches inside the closure."
+            )
+
+    def flattening_wrapper(self, params: Sequence[Tensor]) -> str | None:
+        """Return the name of the wrapper, if any, that has flattened the weights into vectors."""
+        if any(is_flat_shard(param) for param in params):
+            return FSDP1
+        under_deepspeed = any(name.startswith("deepspeed.") for name in self.modules)
+        if under_deepspeed and all(param.ndim == 1 for param in params):
+            return "DeepSpeed"
+        return None
+
+    def splitting_wrapper(self, params: Sequence[Tensor]) -> str | None:
+        """Return the name of the wrapper, if any, that gives each rank a part as plain tensors."""
+        if any(name.endswith(".zero_redundancy_optimizer") for name in self.modules):
+            return "ZeroRedundancyOptimizer"
+        return self.flattening_wrapper(params)
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """Drop what Lightning's `training_step` logs, while it is called again."""
+        if self.lightning is None:
+            yield
+            return
+        attributes = vars(self.lightning.lightning_module)
+        earlier = attributes.get("log")
+        attributes["log"] = lambda *args, **kwargs: None
+        try:
+            yield
+        finally:
+            if earlier is None:
+                del attributes["log"]
+            else:
+                attributes["log"] = earlier
+
+
+def find_ddp(modules: Sequence[nn.Module], params: Sequence[Tensor]) -> Any:
+    """Return the module among these that replicates the parameters, or None."""
+    ours = {id(param) for param in params}
+    for module in modules:
+        is_ddp = isinstance(module, DistributedDataParallel)
+        if is_ddp and any(id(param) in ours for param in module.parameters()):
+            return module
+    return None
+
+
+def replica_groups(ddp: Any, params: Sequence[Any]) -> list[Any]:
+    """Return the process groups whose ranks hold the same weights, and must branch alike."""
+    for param in params:
+        if is_dtensor(param):
+            groups = param.device_mesh.get_all_groups()
+            return [group for group in groups if group not in shard_groups(param)]
+    return [] if ddp is None else [ddp.process_group]
+
+
+def is_joining(ddp: Any) -> bool:
+    """Return whether DDP's `join` is on. A finished rank mirrors its collectives, but not ours."""
+    return ddp is not None and ddp._join_config.enable
+
+
+def holds_gradients(modules: Sequence[nn.Module]) -> bool:
+    """Return whether FSDP2 keeps earlier gradients outside `.grad`, beyond a replay's reach."""
+    for module in modules:
+        for record in fsdp2_parameters(module):
+            gathered = getattr(record, "_unsharded_param", None)
+            if record.unsharded_accumulated_grad is not None:
+                return True
+            if gathered is not None and gathered.grad is not None:
+                return True
+    return False

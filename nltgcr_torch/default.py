@@ -1,0 +1,363 @@
+"""The default method: the choice between its two updates, and the host's work around them."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from nltgcr_torch import distributed, schedule
+from nltgcr_torch.closure.evaluation import ClosureCache, Evaluation
+from nltgcr_torch.closure.trainers import Callers
+from nltgcr_torch.flat_step import FlatStep, NotFinite
+from nltgcr_torch.full_batch import detection
+from nltgcr_torch.full_batch.detection import Verdict
+from nltgcr_torch.full_batch.step import (
+    LASTING_BATCH,
+    PATIENCE,
+    FullBatchUpdate,
+    Outcome,
+    window_fits,
+)
+from nltgcr_torch.guards import messages, skipped
+from nltgcr_torch.guards.external import ExternalChanges, checksum
+from nltgcr_torch.guards.gradient import GradientCheck, check_gradient
+from nltgcr_torch.guards.messages import Messages
+from nltgcr_torch.minibatch import entries, initial, sharding
+from nltgcr_torch.minibatch.buckets import Bucketing, Member, resting_step_size
+from nltgcr_torch.minibatch.step import StepOptions, minibatch_step
+from nltgcr_torch.precision import without_tf32
+from nltgcr_torch.state import (
+    Entry,
+    Group,
+    Groups,
+    Run,
+    Search,
+    State,
+    is_full_batch,
+    set_window_tensors,
+)
+from nltgcr_torch.tensors import has_values
+
+SECOND_CHANCE = 8  # by this step a full batch has usually been found, so unused options are named
+
+
+class StepResult(Enum):
+    """What the host knows of a step."""
+
+    TAKEN = auto()
+    SKIPPED = auto()  # for a NaN or an infinity
+    UNKNOWN = auto()  # the device decided
+
+
+@dataclass
+class DefaultCache:
+    """What lasts from one step to the next, but is no part of a checkpoint."""
+
+    bucketing: Bucketing
+    closure: ClosureCache
+    messages: Messages
+    given_options: Group  # as the constructor got them, before any scheduler or trainer
+    external: ExternalChanges = field(default_factory=ExternalChanges)
+    empty_shards: State = field(default_factory=dict)  # the entries that FSDP1 must not see
+
+
+def takes_step(param: Tensor) -> bool:
+    """Return whether it has a gradient. FSDP1's ranks all step, even those with an empty shard."""
+    return param.grad is not None or (distributed.is_flat_shard(param) and param.requires_grad)
+
+
+class DefaultStep:
+    """Chooses the minibatch or the full-batch update for one call of `step`, and takes it."""
+
+    def __init__(
+        self,
+        groups: Groups,
+        state: State,
+        run: Run,
+        cache: DefaultCache,
+        closure: Evaluation | None,
+        found_inf: Tensor | None,
+    ) -> None:
+        """`found_inf` is the flag of a GradScaler whose `step` has called ours."""
+        self.groups = groups
+        self.options = groups[0]
+        self.state = state
+        self.run = run
+        self.cache = cache
+        self.settings = cache.bucketing.settings
+        self.closure = closure
+        self.found_inf = found_inf
+        self.members: list[Member] = []
+
+    def allocate(self) -> None:
+        """Create the state of every parameter that has a gradient, and take no step."""
+        self._gather(self.groups)
+
+    def take(self) -> StepResult:
+        """Take one step."""
+        self._gather([group for group in self.groups if schedule.is_moving(group)])
+        if not self.members:
+            return StepResult.UNKNOWN
+        self._initialise_new_parameters()
+        self.buckets = self.cache.bucketing.buckets(self.members)
+        self.is_readable = has_values(self.buckets[0].weights[0])
+
+        if self.options["full_batch"] and not is_full_batch(self.state):
+            if self._can_be_full_batch():
+                self._enter_full_batch()
+            elif self.is_readable:
+                self.cache.messages.warn_once(messages.CANNOT_USE_FULL_BATCH, UserWarning)
+        result = self._full_batch_step() if is_full_batch(self.state) else self._minibatch_step()
+        self.run.gradients += self.closure.calls if self.closure else 1
+        return result
+
+    def _gather(self, groups: Groups) -> None:
+        """Find the parameters that take this step, and make their entries fit them."""
+        stepping = [[param for param in group["params"] if takes_step(param)] for group in groups]
+        shards = [p for params in stepping for p in params if distributed.is_flat_shard(p)]
+        if shards:
+            self.state = sharding.with_empty_shards(self.state, shards, self.cache.empty_shards)
+        self.rates = [schedule.follow(group, self.settings) for group in groups]
+        for group, params, rate in zip(groups, stepping, self.rates, strict=True):
+            self.members += self.cache.bucketing.members(params, group, rate, self.state)
+
+    def _entries(self) -> Iterator[tuple[Tensor, Entry]]:
+        """Yield each parameter that has an entry, whether or not it takes this step."""
+        for group in self.groups:
+            for param in group["params"]:
+                if self.state.get(param):
+                    yield param, self.state[param]
+
+    def _initialise_new_parameters(self) -> None:
+        new = [member for member in self.members if member.entry["resting_step_size"] == 0]
+        if not new:
+            return
+        known = [entry["resting_step_size"] for _, entry in self._entries()]
+        with without_tf32():
+            initial.set_initial_step_sizes(new, [size for size in known if size], self.settings)
+
+        wrapper = Callers().flattening_wrapper([member.param for member in new])
+        accepted = self.options["preconditioner"] == "diagonal" and self.options["adam_lr"]
+        if wrapper and not accepted:
+            self.cache.messages.warn_once(messages.FLATTENED.format(wrapper=wrapper), UserWarning)
+
+    def _minibatch_step(self) -> StepResult:
+        run = self.run
+        check = self._check_gradient()
+        result = StepResult.UNKNOWN
+        verdict = Verdict.MOVE
+        if self._is_review_due():
+            if skipped.count_skips([entry for _, entry in self._entries()], run):
+                check = self._rebucket()
+            if not check.finite:
+                return self._skip()
+            run.skipped_in_a_row = 0
+            result = StepResult.TAKEN
+        if self.is_readable and self._notice_external_changes():
+            check = self._rebucket()
+        if result is StepResult.TAKEN and self._should_probe():
+            may_be_full = self.options["full_batch"] is not False
+            verdict = detection.probe(run, self.buckets, check, may_be_full, self.settings)
+
+        if verdict is Verdict.FULL_BATCH:
+            self._enter_full_batch()
+            return self._full_batch_step()
+        if verdict is not Verdict.WAIT:
+            self._update(check, paused=verdict is Verdict.PAUSE)
+        run.steps += 1
+        if self.is_readable:
+            self.cache.external.after_step(self.buckets, run.steps)
+        self._warn_of_unused_options()
+        return result
+
+    def _check_gradient(self) -> GradientCheck:
+        max_grad_norm = self.options["max_grad_norm"]
+        return check_gradient(self.buckets, max_grad_norm, self.closure, self.found_inf)
+
+    def _rebucket(self) -> GradientCheck:
+        """Make the buckets again, after a change to the entries."""
+        self.buckets = self.cache.bucketing.buckets(self.members)
+        return self._check_gradient()
+
+    def _is_review_due(self) -> bool:
+        """Return whether the host must know now if this step is finite, and so waits for it."""
+        if not self.is_readable:
+            return False
+        scaler_must_be_told = self.closure is not None and self.closure.scaler is not None
+        return (
+            skipped.is_review_due(self.run.steps + 1)
+            or self.run.skipped_in_a_row > 0
+            or self._should_probe()
+            or scaler_must_be_told
+        )
+
+    def _should_probe(self) -> bool:
+        if not detection.is_probing(self.run):
+            return False
+        if (
+            self.options["full_batch"] is False
+        ):  # a repeated batch would still mislead the step size
+            return any(bucket.adapts for bucket in self.buckets)
+        return self._can_be_full_batch()
+
+    def _skip(self) -> StepResult:
+        self.run.skipped += 1
+        self.run.skipped_in_a_row += 1
+        # Overflows are how a GradScaler finds its scale, and say nothing of the weights.
+        has_scaler = self.found_inf is not None or (self.closure and self.closure.scaler)
+        if not has_scaler:
+            skipped.walk_back(self.buckets, self.run.skipped_in_a_row, self.settings)
+        return StepResult.SKIPPED
+
+    def _notice_external_changes(self) -> bool:
+        """Restart parameters that have begun or ceased to be modified. Return whether any have."""
+        verdicts = self.cache.external.before_step(self.buckets, self.run.steps + 1)
+        changed = [
+            member
+            for member in self.members
+            if member.param in verdicts
+            and verdicts[member.param] != member.entry["modified_externally"]
+        ]
+        for member in changed:
+            member.entry["modified_externally"] = verdicts[member.param]
+            member.form = self._restart(member.param, member.entry)
+        clamped = [member for member in changed if verdicts[member.param]]
+        if clamped:
+            initial.lower_for_clamped(clamped)
+        return bool(changed)
+
+    def _restart(self, param: Tensor, entry: Entry) -> entries.Form:
+        form = entries.form_of(param, entry, self.options["preconditioner"], self.settings)
+        entries.restart(entry, param, form)
+        return form
+
+    def _update(self, check: GradientCheck, paused: bool) -> None:
+        """Call the minibatch update, and count the step in each entry."""
+        # Without autograd's bookkeeping each small operation is quicker, but collectives need it.
+        all_plain = all(bucket.is_plain for bucket in self.buckets)
+        with without_tf32(), torch.inference_mode() if all_plain else nullcontext():
+            # Parameters that sat out the last step have a hypergradient of their own, since the
+            # others' recent updates are not theirs. They step seldom, so they adapt faster.
+            for missed in (False, True):
+                buckets = [bucket for bucket in self.buckets if bucket.missed_last_step == missed]
+                if not buckets:
+                    continue
+                adaptation = schedule.fastest_adaptation(self.rates, buckets[0].entries[0]["step"])
+                options = StepOptions(
+                    step=self.run.steps,
+                    adaptation=adaptation * self.settings.max_hypergradient
+                    if missed
+                    else adaptation,
+                    batches_repeat=detection.batches_repeat(self.run.detection),
+                    paused=paused,
+                )
+                minibatch_step(buckets, check, options, self.settings)
+
+        for _, entry in self._entries():
+            entry["missed_last_step"] = True
+        for member in self.members:
+            member.entry["missed_last_step"] = False
+            member.entry["host_step"] += 1
+
+    def _warn_of_unused_options(self) -> None:
+        if self.options["full_batch"] is False:
+            reason = "you passed full_batch=False"
+        elif not all(group["adapt"] for group in self.groups):
+            reason = "you passed adapt=False"
+        elif self.run.steps >= SECOND_CHANCE and not self.run.detection.paused:
+            reason = (
+                "the gradient changes from call to call, as with minibatches or dropout (if it "
+                "does not, pass full_batch=True)"
+            )
+        else:
+            return
+        self.cache.messages.warn_of_full_batch_options(self.options, reason)
+
+    def _can_be_full_batch(self) -> bool:
+        params = [member.param for member in self.members]
+        all_adapt = all(bucket.adapts for bucket in self.buckets)
+        return self.is_readable and all_adapt and distributed.are_sharded_alike(params)
+
+    def _enter_full_batch(self) -> None:
+        self.run.search = Search(batch_started=self.run.steps)
+        for member in self.members:
+            set_window_tensors(member.entry, {})
+
+    def _full_batch_step(self) -> StepResult:
+        """Take the full-batch update, or leave it and take the minibatch one."""
+        run = self.run
+        params = [param for param, entry in self._entries() if entry["window"]]
+        if not self._window_still_fits(params):
+            return self._leave_full_batch(batch_steps=0)
+
+        layout = self.cache.closure.layout_of(params)
+        modified = False
+        if self.cache.external.whole_checksum is not None:
+            changed = self.cache.external.whole_checksum != checksum(layout.gather(params))
+            modified = bool(layout.sum_over_shards(changed.float()))
+        search = run.search
+        search.external_updates = (
+            search.external_updates + 1 if modified else search.external_updates / 2
+        )
+        if search.external_updates >= PATIENCE and self.options["full_batch"] is None:
+            return self._leave_full_batch(batch_steps=0)
+
+        step = FlatStep(layout, self.groups, self.closure)
+        state = [self.state[param] for param in params]
+        update = FullBatchUpdate(step, state, self.buckets, run, self.settings)
+        try:
+            if self.found_inf is not None and self.found_inf.item():
+                return self._skip()
+            outcome = update.take(self._first_step_size(), modified)
+        except NotFinite:
+            run.skipped += 1
+            run.skipped_in_a_row += 1
+            if run.skipped_in_a_row <= PATIENCE:
+                return StepResult.SKIPPED
+            update.retreat()
+            result = StepResult.SKIPPED
+        else:
+            if outcome is Outcome.BATCH_CHANGED:
+                batch_steps = run.steps - search.batch_started
+                repeated = batch_steps > 1 or run.steps < LASTING_BATCH
+                return self._leave_full_batch(batch_steps + 2 if repeated else 0)
+            run.steps += 1
+            run.skipped_in_a_row = 0
+            result = StepResult.TAKEN
+
+        self.cache.external.clear()
+        self.cache.external.whole_checksum = checksum(layout.gather(params))
+        if run.steps - search.batch_started >= SECOND_CHANCE:
+            self.cache.messages.warn_of_minibatch_options(self.cache.given_options)
+        return result
+
+    def _window_still_fits(self, params: list[Tensor]) -> bool:
+        """Return False if parameters have joined, been frozen or been resized, or options changed."""
+        return (
+            self.options["full_batch"] is not False
+            and all(bucket.adapts for bucket in self.buckets)
+            and all(member.entry["window"] for member in self.members)
+            and all(param.requires_grad or param.grad is not None for param in params)
+            and all(window_fits(self.state[param], self.options["m"]) for param in params)
+        )
+
+    def _first_step_size(self) -> float:
+        return min(resting_step_size(member.entry, member.group) for member in self.members)
+
+    def _leave_full_batch(self, batch_steps: int) -> StepResult:
+        """Drop the window, and take this step as a minibatch one from a fresh start."""
+        if self.run.search.pairs:
+            self.run.restarts += 1
+        self.run.search = Search()
+        detection.after_full_batch(self.run, batch_steps)
+        for param, entry in self._entries():
+            if entry["window"]:
+                entry["window"] = 0
+                entry["missed_last_step"] = False
+                self._restart(param, entry)
+        self.cache.external.clear()
+        self.buckets = self.cache.bucketing.buckets(self.members)
+        return self._minibatch_step()

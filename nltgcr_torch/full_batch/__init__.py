@@ -1,0 +1,1 @@
+"""The default update on a full batch, and how a full batch is recognised."""

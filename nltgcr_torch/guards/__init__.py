@@ -1,0 +1,1 @@
+"""Checks that keep a training loop safe, and warnings about mistakes in one."""

@@ -1,0 +1,1 @@
+"""The default update on minibatches: precondition, scale, average and apply."""

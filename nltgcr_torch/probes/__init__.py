@@ -1,1 +1,0 @@
-"""Calling a closure, and calling it again without leaving a trace."""

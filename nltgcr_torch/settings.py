@@ -1,0 +1,73 @@
+"""The constants of the minibatch update. docs/default.md shows where each enters."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each value is a heuristic. They are no part of the public API; the ablation varies them."""
+
+    # The preconditioner
+
+    rank: int = 32
+    """The most directions on each side of a matrix that get a scale of their own."""
+    matrix_floor: float = 1e-6
+    """Added to a matrix's second moments, relative to their mean, or rounding would be magnified."""
+    vector_floor: float = 1e-12
+    """The same for a vector. It can be lower, as no matrix product has rounded its entries."""
+    min_ema_weight: float = 0.01
+    """The least weight of the newest gradient in a second moment, which must follow bursts."""
+    basis_interval: int = 20
+    """Steps between updates of the bases. They start at random, so at first every step does."""
+    sketch_interval: int = 4
+    """Steps between updates of the sketches from which the bases are computed."""
+
+    # The scale of each tensor's update
+
+    min_scale_weight: float = 0.001
+    """The least EMA weight of that scale. It is slow, so updates shrink once the data is fitted."""
+    max_update_rms: float = 2.0
+    """The clip on the update, for a gradient that is much larger than the scale expects."""
+
+    # The step size
+
+    relative_step: float = 0.04
+    """The resting step size, as a fraction of a typical weight."""
+    pretrained_width: float = 32
+    """Pretrained layers that are wider than this rest lower, in proportion."""
+    update_ema_decay: float = 0.9
+    """Of the EMA of updates. With a longer memory, the step size settles several times too low."""
+    sample_size: int = 4096
+    """Entries of each weight from which the hypergradient is estimated. More do not sharpen it."""
+    adaptation_speed: float = 0.02
+    """The change of log(step size) in a step. The weights lag behind, so more would overshoot."""
+    fast_start_steps: float = 10
+    """At step t the speed is at least 1 / (this + t), while the starting value is only a guess."""
+    max_change: float = 0.5
+    """The most that log(step size) rises in one step, however high that speed is."""
+    max_hypergradient: float = 3.0
+    """The upper clip on the normalised hypergradient. The lower one is −1."""
+    upward_bias: float = 0.05
+    """Added below the resting value: the hypergradient is short-sighted, and settles too low."""
+    pull_to_rest: float = 0.09
+    """Under pure noise the hypergradient is zero at any step size, which would then wander."""
+    ceiling: float = 30.0
+    """On step size / resting value. Feedback that comes late would raise it without end."""
+
+    # Weight averaging
+
+    averaging: float = 6.0
+    """The average spans about the last 1 / (this + 1) of the run. A longer one lags."""
+    max_oscillations: float = 2.0
+    """More recent oscillations than this suspend the average, whose lag feeds those of a GAN."""
+    oscillation_decay: float = 0.002
+    """Decay of the oscillation count in a step. It must be slow enough to span one oscillation."""
+    oscillation_hypergradient: float = -0.12
+    """Replaces the hypergradient meanwhile, so that the step size sinks to half of its rest."""
+
+    # Loops
+
+    alike_cosine: float = 0.5
+    """Successive gradients with a larger |cosine| than this may be of the same batch."""
+    smooth_decay: float = 0.94
+    """An `lr` that keeps this fraction or more in a step is decaying. Less is a deliberate cut."""

@@ -1,0 +1,178 @@
+"""What the optimizer remembers: an entry for each parameter, and one record of the whole run.
+
+An entry of the default method, `optimizer.state[param]`, has these keys:
+
+    the fields of `Scalars`   numbers that stay on the device
+    average_offset            z − z̄: how far the plain iterate is from its running average
+    update_ema                an EMA of the preconditioned gradients, at a sample of the entries
+    second_moment             of a vector: the EMA of its squared gradient
+    input_*, output_*         of a matrix: the fields of `Factor`, for each of its sides
+    the keys of HOST_VALUES   numbers that stay on the host
+
+The run's record is `group["run"]`. Every parameter group holds it, because the tools that save a
+run drop the entries of frozen parameters.
+"""
+
+from collections.abc import MutableMapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from torch import Tensor
+
+Entry = dict[str, Any]
+State = MutableMapping[Tensor, Entry]
+Group = dict[str, Any]
+Groups = Sequence[Group]
+
+HOST_VALUES = {
+    "resting_step_size": 0.0,  # γ₀; zero until the weights have been measured
+    "host_step": 0,  # `ema_step` as the host counts it, before it learns of skipped steps
+    "missed_last_step": False,  # whether the parameter had no gradient at the last step
+    "modified_externally": False,  # whether other code, such as a clamp, keeps changing it
+    "eval_shift": 0.0,  # after `eval()`: the multiple of `average_offset` that it subtracted
+    "window": 0,  # on a full batch: the tensors of that update; see `window_tensors`
+}
+
+
+@dataclass
+class Scalars:
+    """The numbers that a parameter keeps on the device, here as vectors over several of them."""
+
+    step: Tensor  # steps taken
+    ema_step: Tensor  # steps since the preconditioner's EMAs began
+    average_step: Tensor  # steps in the weight average; oscillation shortens it
+    log_step_scale: Tensor  # log(step size / its resting value)
+    descent: Tensor  # the EMA of gradient · update, which normalises the hypergradient
+    oscillations: Tensor  # a decaying count of steps whose gradient opposed `average_offset`
+    update_scale: Tensor  # a slow EMA of the preconditioned gradient's mean square
+
+
+SCALAR_KEYS = tuple(scalar.name for scalar in fields(Scalars))
+
+
+@dataclass
+class Factor:
+    """One side of the preconditioner of several matrices G. Their EMAs lie end to end."""
+
+    basis: list[Tensor]  # U: k orthonormal rows that follow the leading eigenvectors of GGᵀ
+    sketch: list[Tensor]  # the EMA of UGGᵀ; an empty list if this step does not update it
+    leading: Tensor  # the EMA of the squared norm of each row of UG
+    residual: Tensor  # the same for an average direction outside U
+    rows: Tensor  # the EMA of the squared norm of each row, after the leading ones have shrunk
+
+
+SIDES = ("input", "output")
+
+
+@dataclass
+class Detection:
+    """The search for repeated batches, which `full_batch/detection.py` explains."""
+
+    next_probe: int = 1  # the step that next records its gradient's fingerprint
+    fingerprint: list[float] = field(default_factory=list)  # of the last gradient, in a probe
+    paused: bool = False  # whether the last step left the weights where they were
+    step_change: float = 0.0  # of the fingerprint, over the last step that moved the weights
+    repeats: int = 0  # of the gradient, in this pause
+    changed: bool = False  # whether the gradient has changed in this pause
+    batch_steps: int = 0  # how many steps a batch lasts, if batches are known to repeat and change
+    misses: int = 0  # probes in a row that found no repeat
+
+
+@dataclass
+class Search:
+    """The numbers of the full-batch update. `grad_squared` is g·g."""
+
+    batch_started: int = 0  # the run's step count when this batch began
+    pairs: int = 0  # in the window
+    radius: float = 0.0  # of the trust region
+    step_size: float = 0.0  # the RMS of the last step
+    has_last_point: bool = False  # whether a point has been accepted
+    retries: int = 0  # steps from that point that were rejected
+    loss: float = 0.0  # at that point
+    loss_repeats: bool = True  # whether the loss came out the same at the last check
+    first_grad_squared: float = 0.0
+    last_grad_squared: float = 0.0
+    mean_grad_squared: float = 0.0
+    step_change: float = 0.0  # of the gradient, over the last step
+    checking: bool = False  # whether the weights are at the last point, to see its gradient again
+    noise_evidence: int = 0  # signs, since the last check, that the batch is not full
+    suspect_growth: float = 1.0  # a gradient that grows by more than this may be a new batch's
+    external_updates: float = 0.0  # a decaying count of steps after which other code moved weights
+
+
+@dataclass
+class PaperRecord:
+    """The numbers of the paper's method."""
+
+    step_size: float = 0.0  # the last step's factor on the residual, without `lr`
+    lost_probes: int = 0
+    pushed: int = 0  # pairs since the window's last restart
+    closure_tested: bool = False  # whether the closure has been called twice at the same weights
+    long_difference: bool = False  # whether finite differences must outweigh 16-bit rounding
+    last_residual_squared: float = 0.0
+    last_error: float = 1.0  # of the last v, in units of one product's error
+
+
+@dataclass
+class Run:
+    """The record of the whole run. `Stats` explains its first six fields."""
+
+    steps: int = 0
+    gradients: int = 0
+    skipped: int = 0
+    restarts: int = 0
+    curvature: float = 0.0
+    residual_check: float = 1.0
+    skipped_in_a_row: int = 0  # since the host noticed the first
+    detection: Detection = field(default_factory=Detection)
+    search: Search = field(default_factory=Search)
+    paper: PaperRecord = field(default_factory=PaperRecord)
+
+    @classmethod
+    def read(cls, groups: Groups) -> Self:
+        """Return the record that these groups hold, or a new one."""
+        saved = next((group["run"] for group in groups if "run" in group), None)
+        if saved is None:
+            return cls()
+        parts = {
+            "detection": Detection(**saved["detection"]),
+            "search": Search(**saved["search"]),
+            "paper": PaperRecord(**saved["paper"]),
+        }
+        return cls(**(saved | parts))
+
+    def write(self, groups: Groups) -> None:
+        """Store the record as plain dictionaries, which `weights_only=True` can load."""
+        parts = {name: dict(vars(getattr(self, name))) for name in ("detection", "search", "paper")}
+        saved = vars(self) | parts
+        for group in groups:
+            group["run"] = saved
+
+
+def window_tensors(entry: Entry) -> dict[str, Tensor]:
+    """Return the tensors of the full-batch update by name, or nothing on minibatches.
+
+    They are `last_point`, `last_gradient`, and the window's pairs `p0`, `v0`, `p1` and so on.
+    """
+    if not entry.get("window"):
+        return {}
+    (tensors,) = entry["window"]
+    return tensors
+
+
+def set_window_tensors(entry: Entry, tensors: dict[str, Tensor]) -> None:
+    """Store them inside a tuple, which `torch.distributed.checkpoint` saves as one object.
+
+    It loads only the keys that a fresh optimizer has, and a fresh one has found no full batch.
+    """
+    entry["window"] = (tensors,)
+
+
+def window_keys(side: str, m: int) -> list[str]:
+    """Return the keys of the directions ("p") or of their products with the Hessian ("v")."""
+    return [f"{side}{index}" for index in range(m)]
+
+
+def is_full_batch(state: State) -> bool:
+    """Return whether the default method is taking its full-batch update."""
+    return any(entry.get("window") for entry in state.values() if isinstance(entry, dict))

@@ -1,0 +1,39 @@
+"""The report that `optimizer.stats` returns."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Stats:
+    """What the optimizer has done. A measurement keeps its value until it is taken again.
+
+    Attributes:
+        steps: Steps taken.
+        gradients: Gradients used. An exact Hessian-vector product counts as one.
+        step_size: The step size of the first parameter group that moves, `lr` included.
+            `NLTGCR.step_sizes` gives every group's, and says what it means for each update.
+        curvature: pᵀHp / pᵀp along the last direction p that was measured. The default method
+            measures none on minibatches.
+        residual_check: For the paper's method, ‖r − Vy‖ / ‖r‖. For the default, how much the
+            gradient changed when the weights last stood still, relative to its change over a
+            step. It is near 0 on a full batch, and near 1 on minibatches.
+        calm: The older name of `full_batch`.
+        restarts: Times that the window was emptied.
+        skipped: Steps that were dropped for a NaN or an infinity.
+        lost_probes: Finite differences of the paper's method that rounding swallowed.
+    """
+
+    steps: int = 0
+    gradients: int = 0
+    step_size: float = 0.0
+    curvature: float = 0.0
+    residual_check: float = 1.0
+    calm: bool = False
+    restarts: int = 0
+    skipped: int = 0
+    lost_probes: int = 0
+
+    @property
+    def full_batch(self) -> bool:
+        """Whether the default method is taking its full-batch update, which uses the window."""
+        return self.calm
