@@ -6,6 +6,7 @@ so that this chain stays as it is when the optimizer changes.
 """
 
 import math
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -66,7 +67,7 @@ DEFAULT_2 = dict(enumerate(COMMON_2)) | {
 
 
 def from_1_to_2(old: Checkpoint) -> Checkpoint:
-    """Rename the tensors, and turn the step size that 0.1.0's probes found into a starting one."""
+    """Rename the tensors, and turn the step size that 0.1.0's probes found into the present one."""
     groups = old.with_options(2, {})
     if not any(old.entries):
         return Checkpoint(groups, old.entries)
@@ -76,7 +77,7 @@ def from_1_to_2(old: Checkpoint) -> Checkpoint:
 
     if not old.is_paper:
         gain = numbers["gain"] * min(float(entry["factor"]) for entry in old.entries if entry)
-        numbers = numbers | {"prior": gain, "gain": gain, "paused": False}
+        numbers = numbers | {"prior": _resting_for(gain, old), "gain": gain, "paused": False}
     positions = PAPER_2 if old.is_paper else DEFAULT_2
     values = [
         float(numbers.get(positions.get(place, ""), 0)) for place in range(max(positions) + 1)
@@ -91,13 +92,23 @@ def from_1_to_2(old: Checkpoint) -> Checkpoint:
     def convert(entry: Record) -> Record:
         if old.is_paper:
             return entry | shared
-        new = shared | {"damping": entry.get("damping", 1.0), "from_version_1": True}
+        new = shared | {"damping": entry.get("damping", 1.0)}
         if not numbers["calm"]:
             return new | {"lead": entry["p0"]}
         window = [entry[key] for key in _pair_keys(groups[0]["m"])]
         return new | {"lead": entry["last_x"], "path": entry["last_g"], "window": window}
 
     return Checkpoint(groups, [convert(entry) if entry else {} for entry in old.entries])
+
+
+def _resting_for(step_size: float, old: Checkpoint) -> float:
+    """Return a resting step size that suits the layers' widths, within reach of the present one."""
+    shapes = [entry["p0"].shape for entry in old.entries if entry]
+    fan_ins = [math.prod(shape[1:]) for shape in shapes if len(shape) > 1 and math.prod(shape)]
+    if not fan_ins:
+        return step_size
+    by_width = 0.04 / math.sqrt(3 * statistics.geometric_mean(fan_ins))
+    return min(max(by_width, step_size / 10), step_size * 2)
 
 
 def from_2_to_3(old: Checkpoint) -> Checkpoint:
@@ -158,7 +169,6 @@ def _default_entry_3(entry: Record, numbers: Record, m: int) -> Record:
         "paused": bool(numbers["calm"] and numbers["paused"]),
         "change": numbers["change"],
         "window": 0,
-        "from_version_1": entry.get("from_version_1", False),
     }
     if not numbers["calm"]:
         return new

@@ -130,4 +130,5 @@ def minibatch_steps(model, data, loss, resting, beta=0.8):
             hypergradient = -0.12
         error = hypergradient + (0.05 if log_scale < 0 else 0) - 0.09 * log_scale
         change = max(0.02, 1 / (10 + t)) * max(-1, min(3, error))
-        log_scale = min(math.log(30), log_scale + min(0.5, change))
+        ceiling = 0 if oscillations > 2 else math.log(30)
+        log_scale = min(ceiling, log_scale + min(0.5, change))

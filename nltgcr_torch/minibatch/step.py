@@ -25,6 +25,7 @@ from nltgcr_torch.tensors import cast, nonzero_mask
 
 # Gradients whose mean square is below this get shorter steps: float32 cannot square them reliably.
 MIN_UPDATE_SCALE = 1e-26
+RESTART_STEPS = 5  # of the warm-up after the preconditioner has been restarted
 
 
 @dataclass
@@ -66,11 +67,17 @@ def minibatch_step(
     step_scale = log_scale.exp()
     resting = join([bucket.limits.signed_resting for bucket in buckets], like=taken)
 
+    # A preconditioner that restarts in mid-run has a random basis, and a whole step would jump.
+    restarted = scalars.step > scalars.ema_step
+    warm_up = torch.where(
+        restarted, (scalars.ema_step / RESTART_STEPS).clamp_(1 / RESTART_STEPS, 1), 1
+    )
+
     newest = averaging.newest_weight(scalars.ema_step, settings)
     average_weight = averaging.newest_weight(scalars.average_step, settings).clamp_max_(1)
     per_bucket = split(
         buckets,
-        resting * step_scale,
+        resting * step_scale * warm_up,
         scalars.update_scale,
         newest.clamp_min(settings.min_ema_weight).mul_(taken),
         newest.clamp_min(settings.min_scale_weight).mul_(taken),
@@ -92,7 +99,7 @@ def minibatch_step(
         scalars.descent, along_update, scalars.ema_step, taken, settings
     )
     # In a run that has settled, the gradient opposes the offset by at most half a step's descent.
-    opposed = along_offset < -scalars.descent / step_scale.clamp_max(1)
+    opposed = along_offset * warm_up < -scalars.descent / step_scale.clamp_max(1)
     scalars.oscillations = averaging.count_oscillations(
         scalars.oscillations, opposed, taken, settings
     )
