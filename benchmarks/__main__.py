@@ -21,7 +21,9 @@ def parser() -> argparse.ArgumentParser:
         "--optimizer", type=_names, action="extend", help="one or several; default: nltgcr"
     )
     train.add_argument("--lr", type=_rates, help="one for all that need a rate, or one for each")
-    train.add_argument("--epochs", type=_count, help="default: as long as the experiment's runs")
+    length = train.add_mutually_exclusive_group()
+    length.add_argument("--epochs", type=_count, help="default: as long as the experiment's runs")
+    length.add_argument("--steps", type=_count, help="the length in steps, in place of --epochs")
     train.add_argument("--batch-size", type=_count, help="default: the experiment's")
     train.add_argument("--seed", type=int, default=1, help="of the first weights and the batches")
     train.add_argument("--m", type=_count, help="the window, for the optimizers that have one")
@@ -33,6 +35,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--cases", type=_names, help="comma-separated, if the experiment has several")
     run.add_argument("--seeds", type=_count, help="how many fresh seeds")
     run.add_argument("--redo", action="store_true", help="replace these optimizers' finished runs")
+    run.add_argument("--no-tuning", action="store_true", help="use the config's known rates")
 
     check = commands.add_parser("check", help="check and time the step on this machine's GPU")
     check.add_argument("--width", type=_width, default=768, help="of the transformer that is timed")
@@ -41,7 +44,9 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--device", type=_device, default="auto", help=devices)
     for command in (train, run):
         command.add_argument("--data-dir", type=Path, help="read data from here; never download")
-        command.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
+        precision = command.add_mutually_exclusive_group()
+        precision.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
+        precision.add_argument("--fp16", action="store_true", help="the same in float16, scaled")
         command.add_argument("--csv", type=Path, help="lstm only: your own series")
         command.add_argument("--column", help="the heading of its column")
 
@@ -87,29 +92,44 @@ def _device(text: str) -> str:
     return text
 
 
+def list_experiments() -> None:
+    paths = config.paths()
+    for title, folder in config.SECTIONS.items():
+        print(f"{title}:", file=sys.stderr)  # so that stdout has one line for each name
+        for name, path in paths.items():
+            if path.parent == folder:
+                print(f"  {name:24}{config.load(name, 'cpu').about}", flush=True)
+
+
+def dispatch(args: argparse.Namespace) -> int:
+    """Run a command. Each is imported here, since `list` and `check` need only torch."""
+    if args.command == "list":
+        list_experiments()
+    elif args.command == "train":
+        from .train import train
+
+        train(args)
+    elif args.command == "run":
+        from .runner import run
+
+        run(args)
+    elif args.command == "check":
+        from .check import check
+        from .devices import choose_device
+
+        return 0 if check(choose_device(args.device), args.width) else 1
+    else:
+        from .report.page import write_page
+
+        print(f"Wrote {write_page(args.out, args.budget, args.page)}")
+    return 0
+
+
 def main(argv: list[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
     args = parser().parse_args(argv)
     try:
-        if args.command == "list":
-            for name in config.names():
-                print(f"{name:24}{config.load(name, 'cpu').about}")
-        elif args.command == "train":
-            from .train import train
-
-            train(args)
-        elif args.command == "run":
-            from .runner import run
-
-            run(args)
-        elif args.command == "check":
-            from .check import check
-            from .devices import choose_device
-
-            return int(not check(choose_device(args.device), args.width))
-        else:
-            from .report.page import write_page
-
-            print(f"Wrote {write_page(args.out, args.budget, args.page)}")
+        return dispatch(args)
     except ModuleNotFoundError as error:
         remedy = "nltgcr-torch[bench], or nltgcr-torch[finetune] for models from transformers"
         print(f"error: {error}. Install the extra: {remedy}", file=sys.stderr)
@@ -118,9 +138,11 @@ def main(argv: list[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted. The work so far is saved; the same command resumes.", file=sys.stderr)
+        resumes = "the same command resumes"
+        if getattr(args, "redo", False):
+            resumes = "to resume, run it again without --redo, which would discard that work"
+        print(f"Interrupted. The work so far is saved; {resumes}.", file=sys.stderr)
         return 130
-    return 0
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def save(training: Training, path: Path, setup: dict[str, Any]) -> None:
 def resume(training: Training, path: Path, setup: dict[str, Any]) -> None:
     """Bring a new `training` to the saved point, provided that it was saved with this setup."""
     try:
-        checkpoint = files.read_checkpoint(path, training.device)
+        checkpoint = files.read_checkpoint(path)
         if checkpoint["version"] != VERSION:
             raise ValueError(f"it has version {checkpoint['version']!r}; upgrade nltgcr-torch")
         for name, value in checkpoint.get("setup", {}).items():
@@ -52,7 +52,7 @@ def resume(training: Training, path: Path, setup: dict[str, Any]) -> None:
     training.best_model = checkpoint.get("best_model", {})
     training.best_loss = checkpoint.get("best_loss", math.inf)
     training.curve = checkpoint["curve"]
-    training.losses = checkpoint["losses"]
+    training.losses = [loss.to(training.device) for loss in checkpoint["losses"]]
     training.steps, training.gradients, training.seconds = checkpoint["counts"]
 
     # A policy's batches cannot be made again, so it starts new episodes instead.

@@ -11,6 +11,12 @@ VERSION = 1
 HERE = Path(__file__).parent
 # A wheel holds them inside this package; a clone, beside it.
 CONFIGS = HERE / "configs" if (HERE / "configs").is_dir() else HERE.parent / "configs"
+SECTIONS = {
+    "The paper's four networks": CONFIGS,
+    "The paper's other experiments": CONFIGS / "paper",
+    "Extras": CONFIGS / "extras",
+}
+NETWORKS = "networks"  # the experiment that runs all four
 BUDGETS = ("quick", "cpu", "paper")
 
 
@@ -34,7 +40,7 @@ class Case:
     paper_rates: dict[str, float] = field(default_factory=dict)
     sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
     sweep_seeds: int = 5
-    group: str = "suite"  # or "extra", "held-out"; no mean counts a "sweep" or "retired"
+    group: str = "suite"  # no summary counts a "sweep" or a "retired" case; any other name counts
 
     def __post_init__(self) -> None:
         for name in ("gradients", "seeds", "points", "grid", "sweep_seeds"):
@@ -49,36 +55,61 @@ class Case:
 
 @dataclass(frozen=True)
 class Experiment:
+    """One config file. It has cases, or is a study, or only names other experiments."""
+
     name: str
     about: str
-    cases: list[Case]  # empty for a study
-    study: str | None  # a module in benchmarks/studies, for what is no training comparison
-    options: dict[str, Any]  # the study's
+    cases: list[Case] = field(default_factory=list)
+    study: str | None = None  # a module in benchmarks/studies, for what is no training comparison
+    options: dict[str, Any] = field(default_factory=dict)  # the study's
+    parts: list[str] = field(default_factory=list)  # experiments to run, and to report together
+
+
+def paths() -> dict[str, Path]:
+    """Return each experiment's file by its name, with the four networks first."""
+    first = [NETWORKS, *tomllib.loads((CONFIGS / f"{NETWORKS}.toml").read_text())["experiments"]]
+    found = {name: CONFIGS / f"{name}.toml" for name in first}
+    for folder in SECTIONS.values():
+        found |= {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return found
 
 
 def names() -> list[str]:
-    return sorted(path.stem for path in CONFIGS.glob("*.toml"))
+    return list(paths())
 
 
 def load(name: str, budget: str) -> Experiment:
     """`name` is an experiment in configs/, or the path of a TOML file."""
-    path = Path(name) if name.endswith(".toml") else CONFIGS / f"{name}.toml"
+    path = Path(name)
+    if not name.endswith(".toml"):
+        path = paths().get(name, CONFIGS / f"{name}.toml")
+    elif not path.exists() and path.parent.name == "configs":  # it may lie in a subfolder
+        path = paths().get(path.stem, path)
     if not path.is_file():
         raise BenchmarkError(f"No experiment {name!r}. Choose from: {', '.join(names())}.")
     try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        version = table.pop("version", None)
-        if version != VERSION:
-            raise ValueError(f"version = {version!r}, but this release reads version {VERSION}")
-        about, study = table.pop("about", ""), table.pop("study", None)
-        cases = table.pop("cases", {"main": {}})
-        shared = _at_budget(table, budget)
-        if study:
-            return Experiment(path.stem, about, [], study, shared)
-        merged = {key: _merge(shared, _at_budget(case, budget)) for key, case in cases.items()}
-        return Experiment(path.stem, about, [Case(k, **v) for k, v in merged.items()], None, {})
+        return _parse(path.stem, tomllib.loads(path.read_text(encoding="utf-8-sig")), budget)
     except (ValueError, TypeError, AttributeError) as error:
         raise BenchmarkError(f"{path}: {error}. docs/benchmarks.md lists the keys.") from error
+
+
+def _parse(name: str, table: dict[str, Any], budget: str) -> Experiment:
+    version = table.pop("version", None)
+    if version != VERSION:
+        raise ValueError(f"version = {version!r}, but this release reads version {VERSION}")
+    about = table.pop("about", "")
+    study = table.pop("study", None)
+    own_settings = table.pop("cases", {"main": {}})
+    shared = _at_budget(table, budget)
+    if study:
+        return Experiment(name, about, study=study, options=shared)
+    if shared.keys() == {"experiments"}:
+        return Experiment(name, about, parts=list(shared["experiments"]))
+    cases = [
+        Case(case, **_merge(shared, _at_budget(settings, budget)))
+        for case, settings in own_settings.items()
+    ]
+    return Experiment(name, about, cases)
 
 
 def labelled_cases(experiments: list[str]) -> dict[str, Case]:

@@ -44,10 +44,13 @@ def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
     write_whole(path, buffer.getvalue())
 
 
-def read_checkpoint(path: Path, device: torch.device) -> dict[str, Any]:
-    """Load a checkpoint after verifying its checksums, which `torch.load` does not look at."""
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load a checkpoint after verifying its checksums, which `torch.load` does not look at.
+
+    It goes to the CPU: Adam would keep its step counts on a GPU, and wait for each at every step.
+    """
     with zipfile.ZipFile(path) as archive:
         damaged = archive.testzip()
     if damaged is not None:
         raise ValueError(f"its record {damaged} is damaged")
-    return torch.load(path, device, weights_only=True)
+    return torch.load(path, "cpu", weights_only=True)

@@ -1,5 +1,6 @@
 """The optimizers that an experiment can name."""
 
+import importlib
 import math
 import tomllib
 from collections.abc import Callable
@@ -8,8 +9,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from prodigyopt import Prodigy
-from schedulefree import AdamWScheduleFree
 
 from nltgcr_torch import NLTGCR
 
@@ -21,7 +20,7 @@ from .baselines.matrix import Muon, soap
 from .baselines.nanogpt import RecipeAdamW
 
 WARM_UP = 0.1
-STRONG_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the rival is whichever does better
+TUNED_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the baseline is whichever does better
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,7 @@ class Method:
     last: float = 0.0  # where the cosine ends, as a fraction of the rate
     average: bool = True  # evaluate at the optimizer's averaged weights, if it offers them
     closure: bool = False  # call step(closure), not backward and then step()
+    exact: bool = False  # that closure must be a `LossClosure`, for exact Hessian-vector products
 
     def schedule(self, gradients: int, budget: int) -> float:
         """Return the factor on the rate, after this many gradients."""
@@ -51,6 +51,17 @@ def default(build: Callable[..., torch.optim.Optimizer] = NLTGCR, **changes: Any
     return replace(Method(build, average=False), **changes)
 
 
+def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer]:
+    """Return an optimizer that is imported on first use, so that the four networks do without."""
+
+    def build(*args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+        return getattr(importlib.import_module(package), name)(*args, **kwargs)
+
+    return build
+
+
+prodigy = from_package("prodigyopt", "Prodigy")
+schedule_free = from_package("schedulefree", "AdamWScheduleFree")
 normalized_paper = partial(NLTGCR.paper, normalize=True)
 nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 adam = partial(torch.optim.Adam, foreach=True)
@@ -77,12 +88,12 @@ METHODS = {
     "adam-warmup-cosine": Method(adamw, 1e-2, cosine=True, warm_up=WARM_UP),
     "adam-averaged": Method(AveragedAdamW, 1e-2, warm_up=WARM_UP),
     "nanogpt-recipe": Method(RecipeAdamW, cosine=True, warm_up=0.05, last=0.1, closure=True),
-    "prodigy": Method(Prodigy),
-    "prodigy-cosine": Method(Prodigy, cosine=True),
-    "schedule-free": Method(AdamWScheduleFree, 1e-2),
+    "prodigy": Method(prodigy),
+    "prodigy-cosine": Method(prodigy, cosine=True),
+    "schedule-free": Method(schedule_free, 1e-2),
     "muon": Method(Muon, 3e-3, closure=True),
     "soap": Method(soap, 3e-3),
-    "schedule-free-warmup": Method(partial(AdamWScheduleFree, warmup_steps=60), 3e-2),
+    "schedule-free-warmup": Method(partial(schedule_free, warmup_steps=60), 3e-2),
     "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=WARM_UP, closure=True),
     "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=WARM_UP),
     "lbfgs": Method(LBFGS, closure=True),
@@ -109,7 +120,8 @@ def method(name: str) -> Method:
         raise BenchmarkError(f"Bad optimizer {name!r}: {error}. Write it as paper:m=5.") from error
     if "lr" in arguments:
         raise BenchmarkError(f"Bad optimizer {name!r}: the protocol sets lr; leave it out.")
-    return replace(METHODS[base], build=build)
+    exact = arguments.get("jvp", "finite-difference") != "finite-difference"
+    return replace(METHODS[base], build=build, closure=METHODS[base].closure or exact, exact=exact)
 
 
 def _parse_argument(setting: str) -> tuple[str, Any]:

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from . import BenchmarkError, checkpoints, provenance, results
+from . import BenchmarkError, checkpoints, files, provenance, results
 from .baselines.line_search import NonlinearCG
 from .config import Case
 from .data.source import DataSource
@@ -93,7 +93,7 @@ class Plan:
         self.gradients_left += runs * case.gradients
         self.gradients_left += case.grid * sum(case.tuning_budget(name) for name in tuned)
         print(
-            f"{case.name}: {', '.join(variants)} on {device}, {case.gradients:,} gradients a "
+            f"{case.task} {case.name}: {', '.join(variants)} on {device}, {case.gradients:,} gradients a "
             f"run. First {case.grid * len(tuned)} or more runs to tune rates, then {runs} on "
             "fresh seeds."
         )
@@ -218,7 +218,7 @@ class Comparison:
     def train(self, result: results.Result, lr: float, seed: int, budget: int) -> Run:
         """Return one run: the stored one if it is current, or else a new one, which is stored."""
         name = result["setup"]["optimizer"]
-        label = f"{self.case.name} {name} lr={lr:g} seed={seed}"
+        label = f"{self.case.task} {self.case.name} {name} lr={lr:g} seed={seed}"
         versions = provenance.of_run(name)
         key = (lr, seed, budget)
         earlier = [run for run in result["runs"] if (run["lr"], run["seed"], run["budget"]) == key]
@@ -228,6 +228,7 @@ class Comparison:
         if earlier:
             tqdm.write(f"{label}: stale, as another version made it; running it again")
 
+        files.prepare_folder(self.folder)
         started = time.perf_counter()
         training = Training(self.task, method(name), lr, seed, self.device, self.precision)
         unfinished = UnfinishedRun(training, self.folder, result["setup"] | versions, budget)

@@ -1,9 +1,11 @@
 """`race`: the suite's comparison, on a user's own model and data."""
 
 import itertools
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,29 +19,44 @@ from nltgcr_torch.checks import require, require_count, require_positive
 from .config import Case
 from .data.source import DataSource
 from .devices import choose_device
-from .methods import STRONG_ADAM
+from .methods import TUNED_ADAM
 from .protocol import Comparison, Plan
 from .report import plots, tables
-from .report.summary import STRONG, Summary
+from .report.summary import TUNED, Summary
 from .task import Batch, Metrics, Task
 
 POINTS = 20  # evaluations in a run
+OVERFITTED = 1.2  # a final ratio of losses that is this much worse than the best gets a remark
 
 
 @dataclass(frozen=True)
 class Race:
-    """`loss` and `gradients` are NLTGCR's over strong Adam's: under 1 is a win.
+    """The result of `race`. Each ratio is NLTGCR's value over tuned Adam's, so under 1 is a win.
 
-    `gradients` is infinite if NLTGCR never reached strong Adam's best loss.
+    Attributes:
+        table: Both optimizers' results, as Markdown.
+        plot: The path of the plot.
+        loss: The ratio of the best validation losses.
+        gradients: The ratio of the gradients needed to reach tuned Adam's best validation loss.
+            It is infinite if NLTGCR never reached it.
+        final_loss: The ratio of the validation losses at the end. If it is far above `loss`,
+            NLTGCR overfitted after its best point, and wins only with early stopping.
     """
 
     table: str
     plot: Path
     loss: float
     gradients: float
+    final_loss: float = math.nan
 
     def __str__(self) -> str:
-        return f"{self.table}\n\nPlot: {self.plot}"
+        text = f"{self.table}\n\n"
+        if self.final_loss > OVERFITTED * max(1, self.loss):
+            text += (
+                f"NLTGCR's validation loss rose after its best point, and ended at "
+                f"{self.final_loss:.2g} times tuned Adam's. It needs early stopping here.\n\n"
+            )
+        return f"{text}Plot: {self.plot}"
 
 
 def race(
@@ -54,7 +71,7 @@ def race(
     device: str | torch.device = "auto",
     out: str | Path = "results",
 ) -> Race:
-    """Race the untuned NLTGCR against strong Adam, which is tuned first. It takes 9 runs or more.
+    """Race the untuned NLTGCR against tuned Adam, which is tuned first. It takes 9 runs or more.
 
     Args:
         model: builds a fresh model, as in `lambda: MyNetwork()`.
@@ -76,33 +93,44 @@ def race(
         again = isinstance(batches, Iterable) and not isinstance(batches, Iterator)
         require(again, name, type(batches), "a DataLoader or a list: each run goes through it")
 
-    where, names = choose_device(str(device)), ["nltgcr", *STRONG_ADAM]
     case = Case(
-        "main",
-        "own",
-        steps,
-        seeds,
-        names,
+        name="main",
+        task="race",
+        gradients=steps,
+        seeds=seeds,
+        optimizers=["nltgcr", *TUNED_ADAM],
         points=min(POINTS, steps),
         grid=3,
-        centres=dict.fromkeys(STRONG_ADAM, adam_lr),
+        centres=dict.fromkeys(TUNED_ADAM, adam_lr),
         group="sweep",
     )
-    task = _task(model, loss, train, validation, where)
-    with torch.random.fork_rng([where] if where.type == "cuda" else []):
+    with _restoring_devices_and_generators():
+        where = choose_device(str(device))
+        task = _task(model, loss, train, validation, where)
         _try_out(task, where)
         Path(out).mkdir(parents=True, exist_ok=True)
         home = tempfile.mkdtemp(prefix=time.strftime("race-%Y%m%d-%H%M-"), dir=out)
-        folder, variants = Path(home, "cpu", case.name), {name: list[str]() for name in names}
-        comparison = Comparison(
-            case, folder, DataSource(None), where, Plan([(case, variants)], where)
-        )
+        folder = Path(home, "cpu", case.name)
+        variants: dict[str, list[str]] = {name: [] for name in case.optimizers}
+        plan = Plan([(case, variants)], where)
+        comparison = Comparison(case, folder, DataSource(None), where, plan)
         comparison.task = task
         comparison.run(variants)
+
     summary = Summary(folder)
     plots.plot_case(summary, folder / "plot.png")
-    table = tables.case_table(summary, ("nltgcr", STRONG), seconds=True)
-    return Race(table, folder / "plot.png", *summary.versus("nltgcr"))
+    ratios = summary.versus("nltgcr")
+    table = tables.case_table(summary, ("nltgcr", TUNED))
+    return Race(table, folder / "plot.png", ratios.best_loss, ratios.gradients, ratios.final_loss)
+
+
+@contextmanager
+def _restoring_devices_and_generators() -> Iterator[None]:
+    """Leave the user's current GPU and random generators as they were."""
+    gpus = list(range(torch.cuda.device_count()))
+    current = torch.cuda.device(torch.cuda.current_device()) if gpus else nullcontext()
+    with current, torch.random.fork_rng(gpus):
+        yield
 
 
 class _WithLoss(nn.Module):
@@ -157,10 +185,10 @@ def _task(
 
 def _try_out(task: Task, device: torch.device) -> None:
     """Before anything is written, and before hours are spent."""
-    first, second = task.model().to(device), task.model()
-    shared = {id(p) for p in first.parameters() if p.requires_grad} & {
-        *map(id, second.parameters())
-    }
+    first = task.model().to(device)
+    second = task.model()
+    in_second = {id(param) for param in second.parameters()}
+    shared = any(param.requires_grad and id(param) in in_second for param in first.parameters())
     require(not shared, "model", "the same weights twice", "a function that builds or copies them")
     value = task.loss(first, next(task.batches(torch.Generator())))
     single = isinstance(value, Tensor) and value.ndim == 0 and value.requires_grad

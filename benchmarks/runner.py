@@ -10,50 +10,84 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from . import BenchmarkError, config
+from . import BenchmarkError, config, files
 from .config import Case, Experiment
 from .data.source import DataSource
 from .data.table import read_column
 from .devices import choose_device
 from .methods import base_name, method
 from .protocol import Comparison, Plan
-from .report.page import show
+from .report import page
 from .study import run_study
 
 LONGEST_WAIT = timedelta(days=30)  # for the rank with the longest jobs
+TRAINING_FLAGS = ("optimizers", "cases", "seeds", "no_tuning", "bf16", "fp16", "csv", "column")
 
 
 def run(args: Namespace) -> None:
-    experiment, device = config.load(args.name, args.budget), choose_device(args.device)
-    folder = args.out / experiment.name / args.budget
-    rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    """Run an experiment, or each of its parts, and show the results."""
+    experiment = config.load(args.name, args.budget)
+    device = choose_device(args.device)
+    rank = int(os.environ.get("RANK", 0))
     torch.set_flush_denormal(True)  # they slow a CPU down several times, for some optimizers only
+
     if experiment.study:
-        flags = ("optimizers", "cases", "seeds", "bf16", "csv", "column")
-        for flag in (flag for flag in flags if getattr(args, flag)):
-            raise BenchmarkError(f"{experiment.name} takes no --{flag}. Edit a copy of its config.")
+        refuse_flags(experiment, args, *TRAINING_FLAGS)
         if rank == 0:
+            folder = args.out / experiment.name / args.budget
+            files.prepare_folder(folder)
             print(f"{experiment.about}. Each row is saved in {folder} as it is measured.")
             run_study(experiment, folder, DataSource(args.data_dir), device, args.redo)
-            show(experiment, [folder])
+            page.show_study(folder)
         return
 
-    cases = choose_cases(experiment, args)
-    jobs = [(case, name) for case in cases for name in choose_optimizers(case, args.optimizers)]
-    shares = [(case, share(case, jobs[rank::ranks])) for case in cases]
+    parts = [experiment]
+    if experiment.parts:
+        refuse_flags(experiment, args, "cases", "csv", "column")
+        parts = [config.load(name, args.budget) for name in experiment.parts]
+    cases = {
+        args.out / part.name / args.budget / case.name: case
+        for part in parts
+        for case in choose_cases(part, args)
+    }
+    run_cases(cases, args, device)
+    if rank == 0:
+        for folder in cases:
+            page.show_case(folder)
+        if experiment.parts:
+            page.show_together(list(cases), args.out / experiment.name / args.budget)
+
+
+def run_cases(cases: dict[Path, Case], args: Namespace, device: torch.device) -> None:
+    """Run this rank's share of the cases, each into its folder, and wait for the other ranks."""
+    rank = int(os.environ.get("RANK", 0))
+    ranks = int(os.environ.get("WORLD_SIZE", 1))
+    jobs = [
+        (case, name) for case in cases.values() for name in choose_optimizers(case, args.optimizers)
+    ]
+    shares = [(case, share(case, jobs[rank::ranks])) for case in cases.values()]
     plan = Plan(shares, device)
-    print(f"Each run is saved in {folder}; the same command resumes.")
-    for case, variants in shares:
-        data = DataSource(args.data_dir)
-        Comparison(
-            case, folder / case.name, data, device, plan, "bf16" if args.bf16 else "fp32", args.redo
-        ).run(variants)
+    print(f"Each run is saved under {args.out} as it ends.")
+    data = DataSource(args.data_dir)
+    for folder, (case, variants) in zip(cases, shares, strict=True):
+        Comparison(case, folder, data, device, plan, precision_of(args), args.redo).run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()
         dist.destroy_process_group()
-    if rank == 0:
-        show(experiment, [folder / case.name for case in cases])
+
+
+def precision_of(args: Namespace) -> str:
+    if args.fp16:
+        return "fp16"
+    return "bf16" if args.bf16 else "fp32"
+
+
+def refuse_flags(experiment: Experiment, args: Namespace, *flags: str) -> None:
+    for flag in flags:
+        if getattr(args, flag):
+            name = flag.replace("_", "-")
+            raise BenchmarkError(f"{experiment.name} takes no --{name}. Leave it out.")
 
 
 def share(case: Case, jobs: list[tuple[Case, str]]) -> dict[str, list[str]]:
@@ -74,20 +108,25 @@ def choose_cases(experiment: Experiment, args: Namespace) -> list[Case]:
         chosen = [own_series(chosen[0], args.csv, args.column)]
     elif args.column:
         raise BenchmarkError(f"--column {args.column} names a column of a file. Pass --csv too.")
-    return [replace(case, seeds=args.seeds or case.seeds) for case in chosen]
+    return [
+        replace(case, seeds=args.seeds or case.seeds, tune=case.tune and not args.no_tuning)
+        for case in chosen
+    ]
 
 
 def own_series(case: Case, path: Path, column: str | None) -> Case:
     """The case is named after the file's content, so an edited file never meets old results."""
     if case.task != "lstm":
         raise BenchmarkError(f"--csv {path}: only lstm takes a series. Leave it out.")
-    name, values = read_column(path, column)
+    heading, values = read_column(path, column)
     print(
-        f"Read {len(values)} values from column {name!r} of {path}: {values[0]:g} … {values[-1]:g}"
+        f"Read {len(values)} values from column {heading!r} of {path}: {values[0]:g} … {values[-1]:g}"
     )
     digest = hashlib.sha256(path.read_bytes() + (column or "").encode()).hexdigest()[:8]
-    options = {"csv": str(path.resolve()), "column": column}
-    return replace(case, name=f"{path.stem}-{digest}", options=options, group="sweep")
+    setting = {name: value for name, value in case.options.items() if name != "series"}
+    name = f"{path.stem}-{digest}-{case.name}" if setting else f"{path.stem}-{digest}"
+    options = setting | {"csv": str(path.resolve()), "column": column}
+    return replace(case, name=name, options=options, group="sweep")
 
 
 def choose_optimizers(case: Case, names: list[str] | None) -> list[str]:

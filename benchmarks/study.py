@@ -44,19 +44,22 @@ def run_study(
         raise BenchmarkError(f"{experiment.name}: {error}. Mend its config.") from error
     setup = {"study": experiment.study, "options": experiment.options, "device": device.type}
     tables: dict[str, results.Result] = {}
-    code = provenance.of_study(experiment.study or "")
+    versions = provenance.of_study(experiment.study or "")
     for row in tqdm(list(rows), desc=experiment.name, unit="row", leave=False, disable=None):
         path = folder / f"{row.table}.json"
         if row.table not in tables:
             tables[row.table] = results.resume(path, setup, redo)
         runs = tables[row.table]["runs"]
         at = next((i for i, run in enumerate(runs) if run["name"] == row.name), len(runs))
-        if at == len(runs) or runs[at].get("code") != code:
+        if at == len(runs) or not provenance.is_current(runs[at], versions):
             if at < len(runs):
-                tqdm.write(f"{row.table} {row.name}: stale, as other code made it; measuring again")
+                tqdm.write(
+                    f"{row.table} {row.name}: stale, as another version made it; measuring again"
+                )
             columns = row.measure()
             run = {"name": row.name, "curve": columns.pop("curve", None), "columns": columns}
-            runs[at : at + 1] = [run | {"code": code, "environment": results.environment(device)}]
+            run |= provenance.stamp(versions) | {"environment": results.environment(device)}
+            runs[at : at + 1] = [run]
             results.write(path, tables[row.table])
 
 

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +29,7 @@ class Task:
     # In reinforcement learning, this replaces `batches`: the model under training makes them.
     collect: Callable[[nn.Module, int], Iterator[Batch]] | None = None
     data_digest: str = ""  # changes with the data, so that no result of other data is reused
-    forecast: Callable[[nn.Module], dict[str, list[float]]] | None = None  # of a time series
+    forecast: Callable[[nn.Module], dict[str, Any]] | None = None  # of a time series
 
 
 def digest(*tensors: Tensor) -> str:

@@ -1,12 +1,10 @@
 """`train`: one network, with each chosen optimizer at one rate, epoch by epoch."""
 
-import itertools
 import math
-import os
 import signal
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,47 +13,75 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from . import BenchmarkError, config
+from . import BenchmarkError, checkpoints, config, files
 from .data.source import DataSource
 from .devices import choose_device
-from .methods import base_name, method
-from .protocol import build_task, takes_batches
-from .report.plots import plot_training
-from .runner import choose_cases
-from .task import Metrics
+from .methods import method
+from .protocol import build_task, known_rate, takes_batches
+from .report import forecasts, plots
+from .runner import choose_cases, precision_of
 from .training import Training, clock
 
-VERSION = 1  # of the checkpoint, which docs/benchmarks.md describes
 WINDOWED = ("nltgcr", "paper", "anderson", "lbfgs")
+MAX_EVALUATIONS = 100  # in a run; on a full batch, every step is an epoch
+MAX_LINES = 20  # that a run prints, and checkpoints that it writes
 
 
 def train(args: Namespace) -> None:
-    experiment, device = config.load(args.name, args.budget), choose_device(args.device)
+    """Train each chosen optimizer's network, or resume it, and test it at its best weights."""
+    experiment = config.load(args.name, args.budget)
+    device = choose_device(args.device)
     case = choose_case(experiment, args)
     rates = choose_rates(case, args)
     torch.set_flush_denormal(True)
     task = build_task(case, DataSource(args.data_dir), device)
     epochs = args.epochs or max(1, round(case.gradients / task.epoch))
-    folder, curves = args.out / experiment.name / "train" / case.name, {}
+    steps = args.steps or epochs * task.epoch
+    length = f"{steps:,}" if args.steps else f"{epochs:,} × {task.epoch:,}"
+    folder = args.out / experiment.name / "train" / case.name
+    files.prepare_folder(folder)
+    setup = {"task": case.task, "options": case.options, "data_digest": task.data_digest}
+
+    curves = {}
+    predictions = {}
     for name, lr in rates:
-        label, chosen = f"{name}, lr {lr:g}", method(name)
-        print(f"\n{label}: {epochs} × {task.epoch:,} steps on {task.data}, on {device}")
-        settings = [name.replace(":", "_"), f"lr{lr:g}", f"seed{args.seed}"]
-        settings += [f"batch{args.batch_size}"] * bool(args.batch_size) + ["bf16"] * args.bf16
-        if chosen.cosine or chosen.warm_up:  # the length sets the schedule
-            settings.append(f"epochs{epochs}")
-        training = Training(task, chosen, lr, args.seed, device, args.bf16)
-        fit(training, epochs * task.epoch, folder / f"{'-'.join(settings)}.pt")
-        print(f"test: {describe(training.evaluate('test'))}")
+        label = f"{name}, lr {lr:g}"
+        print(f"\n{label}: {length} steps on {task.data}, on {device}")
+        chosen = method(name)
+        if task.full_batch:  # NLTGCR's newest step is then only a trial, and `eval` leaves it out
+            chosen = replace(chosen, average=True)
+        training = Training(task, chosen, lr, args.seed, device, precision_of(args))
+        fit(training, steps, folder / checkpoint_name(name, lr, epochs, args), setup)
+        print(f"test: {describe(training.test())}, at the best validation loss")
         curves[label] = training.curve
-    plot_training(curves, task.epoch, f"{experiment.name} on {task.data}", folder / "plot.png")
-    print(f"\nCheckpoints: {folder}\nPlot: {folder / 'plot.png'}")
+        if task.forecast is not None:
+            predictions[label] = task.forecast(training.model)
+
+    plots.plot_training(
+        curves, task.epoch, f"{experiment.name} on {task.data}", folder / "plot.png"
+    )
+    print(f"\nCheckpoints, with the best weights: {folder}\nPlot: {folder / 'plot.png'}")
+    if predictions:
+        forecasts.save(predictions, task.data, folder)
+
+
+def checkpoint_name(name: str, lr: float, epochs: int, args: Namespace) -> str:
+    """Return a file name that holds each flag on which the run depends."""
+    settings = [name.replace(":", "_"), f"lr{lr:g}", f"seed{args.seed}"]
+    if args.batch_size:
+        settings.append(f"batch{args.batch_size}")
+    if precision_of(args) != "fp32":
+        settings.append(precision_of(args))
+    if method(name).cosine or method(name).warm_up:  # the length sets the schedule
+        settings.append(f"steps{args.steps}" if args.steps else f"epochs{epochs}")
+    return f"{'-'.join(settings)}.pt"
 
 
 def choose_case(experiment: config.Experiment, args: Namespace) -> config.Case:
-    if experiment.study:
-        raise BenchmarkError(f"{experiment.name} is a study, not a network. Use `run` for it.")
-    flags = Namespace(cases=args.case and [args.case], csv=args.csv, column=args.column, seeds=1)
+    if not experiment.cases:
+        raise BenchmarkError(f"{experiment.name} is not one network. Use `run` for it.")
+    cases = [args.case] if args.case else None
+    flags = Namespace(cases=cases, csv=args.csv, column=args.column, seeds=1, no_tuning=True)
     case = choose_cases(experiment, flags)[0]
     if args.batch_size and not takes_batches(case):
         raise BenchmarkError(
@@ -66,61 +92,85 @@ def choose_case(experiment: config.Experiment, args: Namespace) -> config.Case:
 
 
 def choose_rates(case: config.Case, args: Namespace) -> list[tuple[str, float]]:
-    """A single --lr skips optimizers that need none, unless no other is there to take it."""
+    """Return each optimizer's name, with `--m` worked in, and its rate."""
     names = args.optimizer or ["nltgcr"]
     if "nonlinear-cg" in names:
         raise BenchmarkError("--optimizer nonlinear-cg drives its own loop. Use `run` for it.")
-    if args.m and not any(name.startswith(WINDOWED) for name in names):
-        raise BenchmarkError(f"--m {args.m}: {', '.join(names)} has no window. Leave it out.")
-    names = [f"{n}:m={args.m}" if args.m and n.startswith(WINDOWED) else n for n in names]
-    centres = [method(n).centre and case.centres.get(base_name(n), method(n).centre) for n in names]
-    if args.lr and len(args.lr) not in (1, len(names)):
-        raise BenchmarkError(f"--lr has {len(args.lr)} rates. Give one, or {len(names)}.")
-    if args.lr and len(args.lr) == len(names):
+    if args.m:
+        if not any(name.startswith(WINDOWED) for name in names):
+            raise BenchmarkError(f"--m {args.m}: {', '.join(names)} has no window. Leave it out.")
+        names = [f"{name}:m={args.m}" if name.startswith(WINDOWED) else name for name in names]
+
+    known = [(name, known_rate(case, name)) for name in names]
+    if not args.lr:
+        return known
+    if len(args.lr) == len(names):
         return list(zip(names, args.lr, strict=True))
-    if args.lr:
-        centres = [args.lr[0] if centre or not any(centres) else None for centre in centres]
-    return [(name, centre or 1.0) for name, centre in zip(names, centres, strict=True)]
+    if len(args.lr) != 1:
+        raise BenchmarkError(f"--lr has {len(args.lr)} rates. Give one, or {len(names)}.")
+    # A single rate skips the optimizers that need none, unless no other is there to take it.
+    takers = [name for name in names if method(name).centre is not None] or names
+    return [(name, args.lr[0] if name in takers else rate) for name, rate in known]
 
 
-def fit(training: Training, steps: int, path: Path) -> None:
-    epoch = training.task.epoch
+def fit(training: Training, steps: int, path: Path, setup: dict[str, Any]) -> None:
+    """Train up to this many steps, from the checkpoint at `path` if there is one."""
     if path.exists():
-        resume(training, path)
+        checkpoints.resume(training, path, setup)
         print(f"resumed at step {training.steps:,} from {path}")
     else:
         training.record()
     if training.steps > steps:
         raise BenchmarkError(f"{path} is past step {steps}. Raise --epochs, or change --out.")
+
+    epoch = training.task.epoch
+    evaluation_interval = epoch * math.ceil(steps / epoch / MAX_EVALUATIONS)
+    line_interval = evaluation_interval * math.ceil(steps / evaluation_interval / MAX_LINES)
     bar = tqdm(total=steps, initial=training.steps, unit="step", leave=False, disable=None)
     with bar, deferred_interrupt() as interrupt:
-        while training.steps < steps and not interrupt.is_set():
-            started, training.batch = clock(training.device), next(training.batches)
-            training.losses.append(training.step(steps))
-            training.steps += 1
+        while training.steps < steps:
+            goal = min(steps, (training.steps // evaluation_interval + 1) * evaluation_interval)
+            started = clock(training.device)
+            while training.steps < goal and not interrupt.is_set():
+                training.batch = next(training.batches)
+                training.losses.append(training.step(steps))
+                training.steps += 1
+                bar.update()
             training.seconds += clock(training.device) - started
-            bar.update()
-            if training.steps % epoch == 0:
-                finite = training.record()
-                bar.write(f"epoch {training.steps // epoch}: {epoch_line(training)}")
-                if not finite:
-                    bar.write("The loss is not finite: it diverged. Try a lower --lr.")
-                    return
-                save(training, path)
-        if interrupt.is_set():
-            save(training, path)
-            raise KeyboardInterrupt
+
+            finite = training.steps < goal or training.record()
+            is_due = training.steps == steps or training.steps % line_interval == 0
+            if training.steps == goal and (is_due or not finite):
+                bar.write(progress_line(training))
+            if not finite:
+                bar.write("The loss is not finite: it diverged. Try a lower --lr.")
+                return
+            if is_due or interrupt.is_set():
+                checkpoints.save(training, path, setup)
+            if interrupt.is_set():
+                raise KeyboardInterrupt
 
 
-def epoch_line(training: Training) -> str:
-    last = {key: math.nan if v[-1] is None else v[-1] for key, v in training.curve.items()}
+def progress_line(training: Training) -> str:
+    last = {
+        name: math.nan if values[-1] is None else values[-1]
+        for name, values in training.curve.items()
+    }
+    epochs, extra_steps = divmod(training.steps, training.task.epoch)
+    where = f"step {training.steps}" if extra_steps else f"epoch {epochs}"
     validation = describe(last | {"loss": last["validation"]})
-    return f"training loss {last['train']:.4g}; validation {validation}; {training.seconds:.1f} s"
+    seconds = f"{training.seconds:.1f} s"
+    return f"{where}: training loss {last['train']:.4g}; validation {validation}; {seconds}"
 
 
-def describe(metrics: Metrics) -> str:
-    accuracy = f", accuracy {metrics['accuracy']:.2%}" if "accuracy" in metrics else ""
-    return f"loss {metrics['loss']:.4g}{accuracy}"
+def describe(metrics: Mapping[str, float | None]) -> str:
+    values = {name: math.nan if value is None else value for name, value in metrics.items()}
+    text = f"loss {values['loss']:.4g}"
+    if "accuracy" in values:
+        text += f", accuracy {values['accuracy']:.2%}"
+    if "rmse" in values:
+        text += f", RMS error {values['rmse']:.4g} (naive forecast {values['naive_rmse']:.4g})"
+    return text
 
 
 @contextmanager
@@ -135,39 +185,3 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield interrupt
     finally:
         signal.signal(signal.SIGINT, earlier)
-
-
-def generators(device: torch.device) -> dict[str, Any]:
-    return {"cpu": torch} | (
-        {} if device.type == "cpu" else {device.type: torch.get_device_module(device)}
-    )
-
-
-def save(training: Training, path: Path) -> None:
-    saved: dict[str, Any] = {"version": VERSION, "curve": training.curve, "losses": training.losses}
-    saved |= {"model": training.model.state_dict(), "optimizer": training.optimizer.state_dict()}
-    saved["counts"] = training.steps, training.gradients, training.seconds
-    saved["random"] = {kind: m.get_rng_state() for kind, m in generators(training.device).items()}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    torch.save(saved, partial := path.with_suffix(f".{os.getpid()}.partial"))
-    partial.replace(path)
-
-
-def resume(training: Training, path: Path) -> None:
-    try:
-        saved = torch.load(path, training.device, weights_only=True)
-        if saved["version"] != VERSION:
-            raise ValueError(f"it has version {saved['version']!r}; upgrade nltgcr-torch")
-        training.model.load_state_dict(saved["model"])
-        training.optimizer.load_state_dict(saved["optimizer"])
-    except Exception as error:
-        remedy = "Move it away, or choose another --out."
-        raise BenchmarkError(f"{path} cannot be resumed ({error}). {remedy}") from error
-    training.curve, training.losses = saved["curve"], saved["losses"]
-    training.steps, training.gradients, training.seconds = saved["counts"]
-    if not training.task.collect:  # a policy's batches cannot be made again; it starts new episodes
-        for _ in itertools.islice(training.batches, training.steps):
-            pass
-    for kind, module in generators(training.device).items():
-        if kind in saved["random"]:
-            module.set_rng_state(saved["random"][kind].cpu())

@@ -12,6 +12,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from nltgcr_torch import LossClosure
+
+from . import BenchmarkError
 from .baselines.line_search import NonlinearCG
 from .methods import Method
 from .task import Batch, Metrics, Task
@@ -95,12 +98,26 @@ class Training:
         """Take one step on `batch`, in a run of `budget` gradients. Return the loss before it."""
         factor = self.method.schedule(self.gradients, budget)
         self.optimizer.param_groups[0]["lr"] = self.lr * factor
+        if self.method.exact:
+            return self.step_with_exact_products()
         if self.method.closure:
             return self.optimizer.step(self.closure)
         loss = self.backward()
         self.scaler.step(self.optimizer)
         self.scaler.update()
         return loss
+
+    def step_with_exact_products(self) -> Tensor:
+        """The optimizer calls backward itself, and each exact product counts as a gradient."""
+        if self.scaler.is_enabled():
+            raise BenchmarkError("An exact jvp cannot run with --fp16. Use --bf16, or neither.")
+
+        def loss() -> Tensor:
+            self.gradients += 1
+            with self.autocast:
+                return self.task.loss(self.model, self.batch)
+
+        return self.optimizer.step(LossClosure(self.model, loss)).detach()
 
     @contextmanager
     def evaluated_model(self) -> Iterator[nn.Module]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from transformers import Trainer
 
-from nltgcr_torch.optimizer import NLTGCR
 from nltgcr_torch.closure.evaluation import Evaluation
+from nltgcr_torch.optimizer import NLTGCR
 
 __all__ = ["NLTGCRTrainer"]
 

@@ -27,6 +27,12 @@ class AveragedAdamW(torch.optim.AdamW):
         update_average(group["others"], self.weights, None)
         return loss
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        group = self.param_groups[0]
+        pairs = zip(group["others"], self.weights, strict=True)
+        group["others"] = [other.to(weight.device) for other, weight in pairs]
+
     def swap(self) -> None:
         for weight, other in zip(self.weights, self.param_groups[0]["others"], strict=True):
             kept = weight.clone()

@@ -1,24 +1,30 @@
 """The paper's empirical claims, each decided by the result files."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from .. import results
-from .summary import Summary
+from . import studies, tables
+from .findings import Findings
+from .summary import PAPER, Summary
 from .tables import number
 
 Finding = tuple[bool, str]  # whether the claim holds, and the figures that decide it
 
 SAME = 1.1  # "the same" and "comparable" mean within this factor
-PAPER = ("paper", "paper-normalized")
-FIRST_ORDER = ("sgd", "nesterov", "adam")
+HOLDS = "reproduced"
+FAILS = "not reproduced"
+UNTESTED = "not tested at this budget"
 
 
 class Evidence:
     """Each method raises KeyError if the runs that it needs are missing."""
 
     def __init__(self, cases: Sequence[Summary], studies: dict[str, results.Result]) -> None:
-        self.cases, self.studies = {case.name: case for case in cases}, studies
+        self.cases = {case.name: case for case in cases}
+        self.studies = studies
 
     def solver(self, study: str, name: str) -> dict[str, Any]:
         return {run["name"]: run["columns"] for run in self.studies[study]["runs"]}[name]
@@ -45,22 +51,11 @@ class Evidence:
         best = min((n for n in ours if n in lines), key=lambda n: lines[n].best, default=ours[0])
         holds = all(lines[best].best <= slack * lines[name].best for name in others)
         figures = ", ".join(f"{name} {number(lines[name].best)}" for name in (best, *others))
-        return holds, figures + (" (JPEG copy)" if "JPEG" in self.cases[case].title else "")
-
-    def steadier(self, case: str, other: str) -> Finding:
-        finals = [self.cases[case].lines[name].losses[:, -1] for name in (PAPER[1], other)]
-        if min(map(len, finals)) < 2:
-            raise KeyError(case)
-        ours, theirs = (float(losses.std()) for losses in finals)
-        return ours < theirs, f"deviations: {number(ours)}, {other} {number(theirs)}"
-
-    def needs(self, case: str, gradients: int, finding: Finding) -> Finding:
-        if self.cases[case].setup["gradients"] < gradients:
-            raise KeyError(case)
-        return finding
+        return holds, figures
 
 
-ONE, ANDERSON = "TGCR(1)", "Anderson(10)"
+ONE = "TGCR(1)"
+ANDERSON = "Anderson(10)"
 CLAIMS: dict[str, Callable[[Evidence], Finding]] = {
     "SPD: TGCR(1) converges like TGCR(m) and CG": lambda e: e.cheaper(
         "linear/spd-1000", "iterations", ONE, "TGCR(10)", "CG", slack=SAME
@@ -112,36 +107,91 @@ CLAIMS: dict[str, Callable[[Evidence], Finding]] = {
     "Softmax, batch 500: momentum helps": lambda e: e.lower(
         "softmax batch-500", ["paper:momentum=0.5", "paper:momentum=0.9"], "paper"
     ),
-    "CNN: it beats SGD and Nesterov": lambda e: e.lower("mnist-cnn", PAPER, "sgd", "nesterov"),
-    "CNN: it is comparable to Adam": lambda e: e.lower("mnist-cnn", PAPER, "adam", slack=SAME),
-    "CNN: m = 10 is better than m = 1": lambda e: e.lower(
-        "mnist-cnn", ["paper-normalized:m=10"], "paper-normalized"
-    ),
-    "ResNet32: it leads Nesterov and Adam throughout": lambda e: e.lower(
-        "cifar10-resnet32", PAPER, "nesterov", "adam"
-    ),
-    "ResNet32: it leads after 50 epochs": lambda e: e.needs(
-        "cifar10-resnet32", 17550, e.lower("cifar10-resnet32", PAPER, "nesterov", "adam")
-    ),
-    "ResNet32: it varies less between seeds": lambda e: e.steadier("cifar10-resnet32", "adam"),
-    "LSTM, airline: it has the lowest validation loss": lambda e: e.lower(
-        "lstm airline", PAPER, *FIRST_ORDER
-    ),
-    "LSTM, shampoo: the same": lambda e: e.lower("lstm shampoo", PAPER, *FIRST_ORDER),
-    "GCN: it beats Nesterov and Adam": lambda e: e.lower("cora-gcn", PAPER, "nesterov", "adam"),
 }
 
 
-VERDICTS = ("reproduced", "not reproduced", "not tested at this budget")
+@dataclass(frozen=True)
+class NetworkClaim:
+    """The claim that the paper's method has a lower validation loss than each of some baselines."""
+
+    text: str
+    case: str
+    baselines: tuple[str, ...]
+    slack: float = 1.0
+    min_gradients: int = 0  # a shorter run cannot test it
 
 
-def verdicts(evidence: Evidence) -> list[list[str]]:
-    """Each claim, its verdict, and the figures that decide it."""
-    rows = []
-    for claim, decide in CLAIMS.items():
-        try:
-            holds, figures = decide(evidence)
-            rows.append([claim, VERDICTS[not holds], figures])
-        except KeyError:
-            rows.append([claim, VERDICTS[2], ""])
-    return rows
+NETWORK_CLAIMS = (
+    NetworkClaim("CNN: it beats SGD and Nesterov", "mnist-cnn", ("SGD", "Nesterov")),
+    NetworkClaim("CNN: it is comparable to Adam", "mnist-cnn", ("Adam",), slack=SAME),
+    NetworkClaim("ResNet32: it leads early on", "cifar10-resnet32", ("Nesterov", "Adam")),
+    NetworkClaim(
+        "ResNet32: it leads after 50 epochs",
+        "cifar10-resnet32",
+        ("Nesterov", "Adam"),
+        min_gradients=17550,
+    ),
+    NetworkClaim("LSTM, airline: it beats all three", "lstm airline", ("SGD", "Nesterov", "Adam")),
+    NetworkClaim("LSTM, shampoo: the same", "lstm shampoo", ("SGD", "Nesterov", "Adam")),
+    NetworkClaim("GCN: it beats Nesterov and Adam", "cora-gcn", ("Nesterov", "Adam")),
+)
+
+
+def _network_row(claim: NetworkClaim, evidence: Evidence) -> list[str]:
+    """Return the claim, with a verdict at equal epochs and one at equal gradients."""
+    case = evidence.cases.get(claim.case)
+    if case is None or not case.has(PAPER, *claim.baselines):
+        return [claim.text, UNTESTED, UNTESTED]
+    ours = case.line(PAPER)
+    if case.setup["gradients"] < claim.min_gradients or not ours.finished:
+        return [claim.text, UNTESTED, UNTESTED]
+
+    steps = ours.values("steps").mean(0)[-1]
+    by_epoch = {name: case.line(name).best_within(steps) for name in claim.baselines}
+    by_gradient = {name: case.line(name).best for name in claim.baselines}
+    cells = []
+    for losses in (by_epoch, by_gradient):
+        holds = all(ours.best <= claim.slack * loss for loss in losses.values())
+        others = ", ".join(f"{name} {number(loss)}" for name, loss in losses.items())
+        cells.append(f"{HOLDS if holds else FAILS}: {number(ours.best)} against {others}")
+    return [claim.text, *cells]
+
+
+def _other_row(claim: str, evidence: Evidence) -> list[str]:
+    try:
+        holds, figures = CLAIMS[claim](evidence)
+    except KeyError:
+        return [claim, UNTESTED, ""]
+    return [claim, HOLDS if holds else FAILS, figures]
+
+
+def page(findings: Findings) -> Iterator[str]:
+    """Yield the parts of the page on the paper's claims."""
+    evidence = Evidence(findings.cases, findings.tables)
+    yield (
+        "These claims concern `tgcr` and `NLTGCR.paper`, not the default optimizer. "
+        f'"About", "like" and "comparable" mean within {SAME} times.'
+    )
+    yield "## On networks"
+    yield (
+        "The figures are best validation losses, from [the runs of the four networks](networks.md). "
+        "The paper plots against epochs, but its method spends two gradients on each step. By "
+        "epoch, the baselines are therefore judged halfway through their runs, which is to the "
+        "disadvantage of those with a decaying rate."
+        if findings.named("mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn")
+        else "`python -m benchmarks run networks` tests these."
+    )
+    rows = [_network_row(claim, evidence) for claim in NETWORK_CLAIMS]
+    yield tables.table(["claim", "by epoch", "by gradient"], rows)
+
+    rows = [_other_row(claim, evidence) for claim in CLAIMS]
+    counts = Counter(verdict for _, verdict, _ in rows)
+    tally = ", ".join(f"{counts[verdict]} are {verdict}" for verdict in (HOLDS, FAILS, UNTESTED))
+    yield "## On linear systems and softmax regression"
+    yield (
+        f"Of {len(rows)} claims, {tally}. `python -m benchmarks run NAME` makes the figures, for "
+        "`linear`, `bilinear`, `softmax` and `bratu`. A solver's goal is a true relative error of "
+        "1e-8 in float64, and TGCR(m) is held at m pairs."
+    )
+    yield tables.table(["claim", "verdict", "figures"], rows)
+    yield from studies.details(findings, *studies.PAPER_STUDIES)

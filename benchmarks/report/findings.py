@@ -1,19 +1,16 @@
-"""All the results of one budget, and the seconds that follow from them."""
+"""All the results of one budget."""
 
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .. import results
+from .. import config, results
 from ..methods import base_name
 from ..studies.pace import EARLY
-from . import claims, tables
-from .summary import STRONG, Summary
+from .summary import TUNED, Summary
 
-Study = dict[str, results.Result]
+Study = dict[str, results.Result]  # by table
 
 
 def read_study(folder: Path) -> Study:
@@ -21,64 +18,61 @@ def read_study(folder: Path) -> Study:
 
 
 class Findings:
-    """Plots go into `pictures`, if there is such a folder."""
+    """The cases and the studies in a folder of results. Plots go into `pictures`, if given."""
 
     def __init__(self, out: Path, budget: str, pictures: Path | None) -> None:
-        folders = sorted({path.parent for path in out.glob(f"*/{budget}/*/*.json")})
-        self.cases = [summary for summary in map(Summary, folders) if summary.lines]
-        folders = sorted({path.parent for path in out.glob(f"*/{budget}/*.json")})
-        self.studies = {folder.parent.name: read_study(folder) for folder in folders}
-        self.tables = {f"{n}/{k}": t for n, study in self.studies.items() for k, t in study.items()}
-        self.verdicts = claims.verdicts(claims.Evidence(self.cases, self.tables))
+        self.budget = budget
         self.pictures = pictures
+        case_folders = sorted({path.parent for path in out.glob(f"*/{budget}/*/*.json")})
+        self.cases = [summary for summary in map(Summary, case_folders) if summary.lines]
+        order = {name: rank for rank, name in enumerate(config.names())}
+        self.cases.sort(key=lambda case: order.get(case.experiment, len(order)))
+        study_folders = sorted({path.parent for path in out.glob(f"*/{budget}/*.json")})
+        self.studies = {folder.parent.name: read_study(folder) for folder in study_folders}
+        self.tables = {
+            f"{name}/{table}": result
+            for name, study in self.studies.items()
+            for table, result in study.items()
+        }
 
-    def named(self, *names: str) -> list[Summary]:
-        """The cases of these names, or of these experiments."""
-        return [c for name in names for c in self.cases if name in (c.name, c.experiment)]
+    def named(self, *experiments: str) -> list[Summary]:
+        """Return the cases of these experiments."""
+        return [case for name in experiments for case in self.cases if case.experiment == name]
 
     def rows(self, table: str) -> dict[str, dict[str, Any]]:
-        """The columns of a study's table, by row. There are none if it has not run."""
+        """Return the columns of a study's table, by row. There are none if it has not run."""
         runs = self.tables[table]["runs"] if table in self.tables else []
         return {run["name"]: run["columns"] for run in runs}
 
     def picture(self, name: str, plot: Callable[..., None], *arguments: Any) -> str:
+        """Draw a picture, and return the Markdown that shows it."""
         if self.pictures:
             plot(*arguments, self.pictures / f"{name}.png")
         return f"![{name}]({name}.png)"
 
     def machines(self) -> str:
+        """Return the hardware and the versions of torch that made the results."""
         files = [line.result for case in self.cases for line in case.lines.values()]
-        found = {
-            f"{e['hardware']} ({file['setup']['device']}, threads: {e['threads']}), "
-            f"torch {e['versions']['torch']}"
-            for file in (*files, *self.tables.values())
-            for e in (run["environment"] for run in file["runs"])
-        }
+        found = set()
+        for file in (*files, *self.tables.values()):
+            for run in file["runs"]:
+                environment = run["environment"]
+                device = f"{file['setup']['device']}, threads: {environment['threads']}"
+                torch_version = environment["versions"]["torch"]
+                found.add(f"{environment['hardware']} ({device}), torch {torch_version}")
         return "; ".join(sorted(found))
 
-    def stale(self) -> list[str]:
-        """Their names in one string, or nothing."""
-        names = {c.experiment for c in self.cases if any(x.stale for x in c.lines.values())}
-        for name, result in self.tables.items():
-            if any(tables.is_stale(result, row) for row in result["runs"]):
-                names.add(name.partition("/")[0])
-        return [", ".join(f"`{name}`" for name in sorted(names))] if names else []
+    def seconds_ratio(self, case: Summary) -> float:
+        """Return NLTGCR's seconds to tuned Adam's best loss over its own; NaN if not timed."""
+        ratios = case.versus("nltgcr")
+        theirs = self._seconds(case, case.line(TUNED).name, ratios.baseline_gradients)
+        if math.isnan(theirs) or not math.isfinite(ratios.gradients):
+            return theirs * ratios.gradients
+        return self._seconds(case, "nltgcr", ratios.gradients * ratios.baseline_gradients) / theirs
 
-    def clock(self, case: Summary, label: str, gradients: Any) -> Any:
-        """Seconds for so many gradients and their steps, by the `pace` study; NaN if not timed."""
-        row, name = self.rows("pace/ms-a-gradient").get(case.name, {}), case.line(label).name
-        later = row.get(base_name(name), math.nan)
-        extra = row.get(f"{base_name(name)}, first {EARLY}", later) - later
-        return (later * gradients + extra * np.minimum(gradients, EARLY)) / 1000
-
-    def against_adam(self, case: Summary, seed: int | None = None) -> list[float]:
-        """The default's gradients, seconds and best loss, over strong Adam's."""
-        loss, gradients = case.versus("nltgcr", seed=seed)
-        if math.isnan(self.clock(case, "nltgcr", 1) + self.clock(case, STRONG, 1)):
-            return [gradients, math.nan, loss]
-        if not math.isfinite(gradients):
-            return [gradients, gradients, loss]
-        _, theirs = case.pair("nltgcr", STRONG, seed=seed)
-        own = theirs.cost(theirs.best)
-        seconds = self.clock(case, "nltgcr", gradients * own) / self.clock(case, STRONG, own)
-        return [gradients, float(seconds), loss]
+    def _seconds(self, case: Summary, optimizer: str, gradients: float) -> float:
+        """Return the time for so many gradients and their steps, by the `pace` study."""
+        row = self.rows("pace/ms-a-gradient").get(case.name, {})
+        later = row.get(base_name(optimizer), math.nan)
+        early = row.get(f"{base_name(optimizer)}, first {EARLY}", later)
+        return (early * min(gradients, EARLY) + later * max(0, gradients - EARLY)) / 1000

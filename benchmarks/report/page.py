@@ -3,63 +3,84 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from .. import BenchmarkError
-from ..config import Experiment
-from . import plots, tables
+from .. import BenchmarkError, files
+from . import claims, forecasts, networks, plots, studies, tables, tasks
 from .findings import Findings, read_study
-from .questions import QUESTIONS
-from .studies import study_tables
-from .summary import STALE, STRONG, Summary
+from .summary import STALE, TUNED, Summary
 
-KEY = """best validation loss: the lowest point of the seeds' mean curve. Lower is better.
-gradients to ...'s: how many it took to reach that rival's best loss. Fewer is better.
-lr: chosen on validation data, on a seed of its own. Test results are mean ± deviation."""
+KEY = """best validation loss, final: the lowest and the last point of the seeds' mean curve.
+test: at the weights with the best validation loss, as mean ± deviation over the seeds."""
 
-MARK = f"{STALE} Stale: other code than today's made some of its runs. `run` makes them again."
+STALE_NOTE = f"{STALE} Stale: another version made some of its runs. `run` makes them again."
+
+PAGES = {  # by file name: the title, and what yields the parts
+    "networks": ("The paper's four networks", networks.page),
+    "tasks": ("Other tasks", tasks.page),
+    "cost": ("The cost of a step, and which parts matter", studies.cost_page),
+    "solvers": ("The solvers beside SciPy's", studies.solvers_page),
+    "claims": ("The paper's claims", claims.page),
+}
 
 
-def show(experiment: Experiment, folders: Sequence[Path]) -> None:
-    for folder in folders:
-        plot = folder / "plot.png"
-        if experiment.study:
-            study = read_study(folder)
-            print(*study_tables(study), sep="\n\n")
-            drawable = {name: table for name, table in study.items() if table["runs"][0]["curve"]}
-            if drawn := bool(drawable):
-                plots.plot_study(drawable, plot)
-        else:
-            summary, drawn = Summary(folder), True
-            print(f"\n{summary.name}: {tables.describe(summary)}\n")
-            print(f"{tables.case_table(summary, seconds=True)}\n\n{KEY}")
-            if summary.has(STRONG):
-                rival = summary.line(STRONG).name
-                print(f"{STRONG}: Adam with a warm-up, and decay or averaging; here {rival}.")
-            plots.plot_case(summary, plot)
-        print(f"\nResults: {folder}" + (f"\nPlot: {plot}" if drawn else ""))
+def show_case(folder: Path) -> None:
+    """Print a case's table, and save its plots beside its results."""
+    summary = Summary(folder)
+    print(f"\n{summary.name}: {tables.describe(summary)}\n")
+    print(f"{tables.case_table(summary)}\n\n{KEY}")
+    if summary.has(TUNED):
+        print(f"{TUNED}: with a warm-up, and decay or averaging; here {summary.line(TUNED).name}.")
+    plots.plot_case(summary, folder / "plot.png")
+    print(f"\nResults: {folder}\nPlot: {folder / 'plot.png'}")
+    predictions = forecasts.of_case(summary)
+    if predictions:
+        forecasts.save(predictions, summary.setup["data"], folder)
+
+
+def show_together(case_folders: Sequence[Path], folder: Path) -> None:
+    """Print one table for several cases, and save it in `folder` with one figure."""
+    summaries = networks.main_cases([Summary(case_folder) for case_folder in case_folders])
+    if not summaries:
+        return
+    text = f"{networks.overview(summaries)}\n\n{networks.KEY}"
+    _write(folder / "table.md", [text])
+    titles = [networks.title_of(summary) for summary in summaries]
+    plots.plot_together(summaries, titles, folder / "plot.png")
+    print(f"\n{text}\n\nTable: {folder / 'table.md'}\nFigure: {folder / 'plot.png'}")
+
+
+def show_study(folder: Path) -> None:
+    """Print a study's tables, and plot those that have curves."""
+    study = read_study(folder)
+    print(*studies.study_tables(study), sep="\n\n")
+    print(f"\nResults: {folder}")
+    if studies.with_curves(study):
+        plots.plot_study(studies.with_curves(study), folder / "plot.png")
+        print(f"Plot: {folder / 'plot.png'}")
 
 
 def write_page(out: Path, budget: str, page: Path | None, draw: bool = True) -> Path:
-    """The index, and in a folder of its name one page for each question that has results."""
+    """Write the index, and in a folder of its name each page that has results. Return the index."""
     page = page or out / "results.md"
-    pages = page.with_suffix("") if page.suffix else page.with_name(f"{page.name}-pages")
-    findings = Findings(out, budget, pages if draw else None)
+    folder = page.with_suffix("") if page.suffix else page.with_name(f"{page.name}-pages")
+    findings = Findings(out, budget, folder if draw else None)
     if not findings.cases and not findings.studies:
         raise BenchmarkError(f"{out} has no results at the {budget} budget. Run an experiment.")
-    pages.mkdir(parents=True, exist_ok=True)
+
     links = []
-    for name, (question, answer) in QUESTIONS.items():
-        if parts := list(answer(findings)):
-            stale = any(STALE in part for part in parts)
-            _write(pages / f"{name}.md", [f"# {question}", *parts, *[MARK] * stale])
-            links.append(f"- [{question}]({pages.name}/{name}.md)")
+    for name, (title, make_parts) in PAGES.items():
+        parts = list(make_parts(findings))
+        if any(STALE in part for part in parts):
+            parts.append(STALE_NOTE)
+        if parts:
+            _write(folder / f"{name}.md", [f"# {title}", *parts])
+            links.append(f"- [{title}]({folder.name}/{name}.md)")
     method = (
-        f"Written by the `report` command from runs at the `{budget}` budget, on "
+        f"The `report` command wrote these pages from runs at the `{budget}` budget, on "
         f"{findings.machines()}. docs/benchmarks.md has the protocol, its limits and the commands."
     )
-    notes = [f"Stale runs, marked {STALE}, remain in: {names}." for names in findings.stale()]
-    _write(page, ["# Results", "\n".join(links), method, *notes])
+    _write(page, ["# Results", "\n".join(links), method])
     return page
 
 
 def _write(path: Path, parts: Sequence[str]) -> None:
-    path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    files.write_whole(path, ("\n\n".join(parts) + "\n").encode())

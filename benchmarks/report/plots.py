@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,126 +12,180 @@ from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .. import results
-from ..methods import STRONG_ADAM, base_name
-from .summary import STRONG, Line, Summary
+from .. import files, results
+from ..methods import base_name
+from .summary import FAMILIES, PAPER, PAPERS_RATE, TUNED, Summary
 
 COLOURS = {
-    "nltgcr": "tab:red",
-    STRONG: "navy",
-    "adam": "tab:cyan",
-    "sgd": "tab:gray",
-    "nesterov": "tab:green",
-    "paper": "tab:brown",
-    "paper-normalized": "tab:orange",
+    "NLTGCR": "tab:red",
+    PAPER: "tab:orange",
+    "SGD": "tab:gray",
+    "Nesterov": "tab:green",
+    "Adam": "tab:cyan",
+    TUNED: "navy",
 }
-OTHERS = colormaps["tab20b"](range(0, 20, 2))
-Clock = Callable[[Summary, str, Any], Any]  # an optimizer's seconds for so many gradients
+OTHER_COLOURS = colormaps["tab20b"](range(20))
+LINE_STYLES = ("-", "--", ":", "-.")
+TITLES = {
+    "train": "training loss",
+    "validation": "validation loss",
+    "accuracy": "validation accuracy",
+}
+UNITS = ("epochs", "gradients", "seconds")
 
 
-def _save(figure: Figure, path: Path) -> None:
-    """With a palette, which makes the file a third of the size."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(buffer := io.BytesIO(), dpi=80)
-    Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path)
+def style_of(label: str) -> dict[str, Any]:
+    """Return how to draw a family or an optimizer. It is the same in every plot."""
+    name = base_name(label.partition(",")[0])
+    style: dict[str, Any] = {"linewidth": 1.3, "zorder": 2}
+    style["color"] = OTHER_COLOURS[zlib.crc32(name.encode()) % len(OTHER_COLOURS)]
+    for family, members in FAMILIES.items():
+        if name == family or name in members:
+            style["color"] = COLOURS[family]
+        if name in members:
+            style["linestyle"] = LINE_STYLES[members.index(name)]
+    if ":" in label:
+        style["linestyle"] = LINE_STYLES[-1]
+    if name in ("NLTGCR", "nltgcr"):
+        style |= {"linewidth": 2.4, "zorder": 3}
+    return style
 
 
-def _loss_axis(axes: Any, label: str, low: float, high: float) -> None:
-    axes.set(yscale="log", ylabel=label)
-    if low < high < math.inf:
+def save(figure: Figure, path: Path) -> None:
+    """Save it with a palette, which makes the file a third of the size."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, dpi=80)
+    small = io.BytesIO()
+    Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(small, "PNG")
+    files.write_whole(path, small.getvalue())
+
+
+def draw(axes: Any, summary: Summary, labels: Sequence[str], column: str, unit: str) -> None:
+    """Draw one column of these lines' curves against one unit. Bands span the seeds."""
+    means = []
+    for label in labels:
+        if not summary.has(label) or not summary.line(label).finished:
+            continue
+        line = summary.line(label)
+        x = line.values("steps" if unit == "epochs" else unit).mean(0)[1:]
+        if unit == "epochs":
+            x = x / summary.setup.get("steps_per_epoch", 1)
+        values = line.values(column)[:, 1:]
+        mean = (
+            values.mean(0) if column == "accuracy" else np.exp(np.log(values.clip(1e-12)).mean(0))
+        )
+        style = style_of(label)
+        axes.plot(x, mean, label=label, **style)
+        axes.fill_between(x, values.min(0), values.max(0), color=style["color"], alpha=0.12, lw=0)
+        means.append(mean)
+    axes.set(xlabel=unit, ylabel=TITLES[column])
+    axes.grid(alpha=0.3)
+    if means:
+        _zoom(axes, means, column)
+
+
+def _zoom(axes: Any, means: list[np.ndarray], column: str) -> None:
+    """Leave out the first points, which would flatten the rest."""
+    early = sorted(mean[len(mean) // 6] for mean in means)
+    if column == "accuracy":
+        low = early[len(early) // 4]
+        high = max(mean.max() for mean in means)
+        if low < high:
+            axes.set_ylim(low - 0.3 * (high - low), high + 0.1 * (high - low))
+        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        return
+    low = min(np.nanmin(mean) for mean in means)
+    high = max(1.5 * low, 1.3 * early[3 * len(early) // 4])
+    axes.set_yscale("log")
+    if 0 < low < high < math.inf:
         axes.set_ylim(low * (low / high) ** 0.05, high)
     if high < 30 * low:
         axes.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         axes.yaxis.set_minor_locator(ticker.LogLocator(subs=(1.5, 2, 3, 5, 7)))
         axes.yaxis.set_minor_formatter(ticker.FormatStrFormatter("%.2g"))
-    axes.grid(alpha=0.3)
 
 
-def _draw(
-    axes: Any, summary: Summary, labels: Sequence[str], unit: str, clock: Clock | None = None
-) -> None:
-    lines: dict[str, Line] = {n: summary.line(n) for n in labels if summary.has(n)}
-    lines = {label: line for label, line in lines.items() if line.finished}
-    for index, (label, line) in enumerate(lines.items()):
-        x = clock(summary, label, line.gradients) if clock else line.values(unit).mean(0)
-        ours = label == "nltgcr"
-        colour = COLOURS.get(label, OTHERS[index % len(OTHERS)])
-        style = {"color": colour, "linewidth": 2.4 if ours else 1.3, "zorder": 3 if ours else 2}
-        axes.plot(x, line.curve, label=f"{label}, {line.choice}", **style)
-        axes.fill_between(x, line.losses.min(0), line.losses.max(0), color=colour, alpha=0.1, lw=0)
-    if lines:  # the first points would flatten the rest
-        low = min(line.best for line in lines.values())
-        middle = sorted(line.curve[len(line.curve) // 4] for line in lines.values())
-        _loss_axis(axes, "validation loss", low, max(1.5 * low, 1.3 * middle[len(middle) // 2]))
-    axes.set_xlabel(unit)
+def _columns(summary: Summary) -> list[str]:
+    """Return those of `TITLES` that the case's curves have."""
+    curves = [run["curve"] for line in summary.lines.values() for run in line.finished]
+    return [column for column in TITLES if all(column in curve for curve in curves)]
+
+
+def _add_legend(figure: Figure, **options: Any) -> None:
+    handles = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
+    figure.legend(list(handles.values()), [str(label) for label in handles], **options)
 
 
 def plot_case(summary: Summary, path: Path) -> None:
-    figure = Figure((12, 4.6), layout="constrained")
-    figure.suptitle(
-        f"{summary.name} on {summary.setup['data']}: lower and further left is better. "
-        "Bands span the seeds."
-    )
-    strong = [STRONG] if summary.has(STRONG) else []
-    labels = strong + [
-        label
-        for label, line in summary.lines.items()
-        if line.choice != "paper's rate" and not (strong and base_name(label) in STRONG_ADAM)
+    """Plot each loss and the accuracy, against epochs, gradients and seconds."""
+    columns = _columns(summary)
+    labels = [label for label, line in summary.lines.items() if line.choice != PAPERS_RATE]
+    figure = Figure((14, 3.2 * len(columns) + 0.5), layout="constrained")
+    figure.suptitle(f"{summary.name} on {summary.setup['data']}. Bands span the seeds.")
+    grid = figure.subplots(len(columns), len(UNITS), squeeze=False)
+    for row, column in zip(grid, columns, strict=True):
+        for axes, unit in zip(row, UNITS, strict=True):
+            draw(axes, summary, labels, column, unit)
+    _add_legend(figure, loc="outside right center")
+    save(figure, path)
+
+
+def plot_together(summaries: Sequence[Summary], titles: Sequence[str], path: Path) -> None:
+    """Plot several cases side by side, with the best member of each family."""
+    panels = [
+        ("train", "epochs"),
+        ("validation", "epochs"),
+        ("accuracy", "epochs"),
+        ("validation", "seconds"),
     ]
-    for axes, unit in zip(figure.subplots(1, 2), ("gradients", "seconds"), strict=True):
-        _draw(axes, summary, labels, unit)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-    _save(figure, path)
-
-
-def plot_seconds(summary: Summary, labels: Sequence[str], clock: Clock, path: Path) -> None:
-    figure = Figure((7.2, 3.6), layout="constrained")
-    axes = figure.subplots()
-    _draw(axes, summary, labels, "seconds", clock)
-    drawn = [summary.line(label).curve for label in labels if summary.has(label)]
-    low, high = min(map(min, drawn)), max(curve[len(curve) // 8] for curve in drawn)
-    axes.set(yscale="linear", ylim=(low - (high - low) / 20, high))
-    axes.set_title(f"{summary.name} on {summary.setup['data']}; bands span the seeds")
-    axes.legend()
-    _save(figure, path)
+    figure = Figure((3.3 * len(summaries), 10.5), layout="constrained")
+    grid = figure.subplots(len(panels), len(summaries), squeeze=False)
+    for axes_column, summary, title in zip(grid.T, summaries, titles, strict=True):
+        axes_column[0].set_title(title)
+        for axes, (column, unit) in zip(axes_column, panels, strict=True):
+            if column in _columns(summary):
+                draw(axes, summary, list(FAMILIES), column, unit)
+            else:  # a forecast has no accuracy
+                draw(axes, summary, list(FAMILIES), "validation", "gradients")
+    _add_legend(figure, loc="outside upper center", ncols=len(FAMILIES))
+    save(figure, path)
 
 
 def plot_tasks(summaries: Sequence[Summary], labels: Sequence[str], path: Path) -> None:
+    """Plot the validation loss of many cases against gradients."""
     columns = min(5, len(summaries))
     rows = math.ceil(len(summaries) / columns)
     figure = Figure((2.8 * columns + 0.4, 2.3 * rows + 0.9), layout="constrained")
-    handles: dict[Any, Any] = {}
     for index, summary in enumerate(summaries, 1):
         axes = figure.add_subplot(rows, columns, index)
-        axes.set_title(summary.title, fontsize=10)
-        _draw(axes, summary, labels, "gradients")
+        axes.set_title(summary.name, fontsize=10)
+        draw(axes, summary, labels, "validation", "gradients")
         axes.set(ylabel=None, xlabel=None)
-        handles |= {line.get_label(): line for line in axes.get_lines()}
-    figure.legend(list(handles.values()), list(handles), loc="outside upper center", ncols=5)
+    _add_legend(figure, loc="outside upper center", ncols=len(labels))
     figure.supxlabel("gradients")
     figure.supylabel("validation loss")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_training(curves: dict[str, dict[str, Any]], epoch: int, title: str, path: Path) -> None:
-    """The curves of `train`, one for each optimizer."""
-    panels = {"train": "training loss", "validation": "validation loss"}
-    if all("accuracy" in curve for curve in curves.values()):
-        panels["accuracy"] = "validation accuracy"
-    figure = Figure((4 * len(panels), 4), layout="constrained")
+    """Plot the curves of `train`, one for each optimizer."""
+    columns = [column for column in TITLES if all(column in curve for curve in curves.values())]
+    figure = Figure((4 * len(columns), 4), layout="constrained")
     figure.suptitle(title)
-    for axes, (key, name) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    for axes, column in zip(figure.subplots(1, len(columns)), columns, strict=True):
         for label, curve in curves.items():
-            values = np.array(curve[key][1:], float)
-            axes.plot(np.array(curve["steps"][1:]) / epoch, values, ".-", label=label)
-        axes.set(xlabel="epochs", ylabel=name, yscale="linear" if key == "accuracy" else "log")
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+            epochs = np.array(curve["steps"][1:]) / epoch
+            values = np.array(curve[column][1:], float)
+            axes.plot(epochs, values, marker=".", label=label, **style_of(label))
+        scale = "linear" if column == "accuracy" else "log"
+        axes.set(xlabel="epochs", ylabel=TITLES[column], yscale=scale)
         axes.grid(alpha=0.3)
     axes.legend()
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_study(tables: dict[str, results.Result], path: Path) -> None:
+    """Plot the curves of a study's rows, with a panel for each table."""
     columns = min(4, len(tables))
     rows = math.ceil(len(tables) / columns)
     figure = Figure((3.8 * columns, 3.4 * rows), layout="constrained")
@@ -141,4 +196,4 @@ def plot_study(tables: dict[str, results.Result], path: Path) -> None:
             axes.plot(x, np.array(y, float), label=run["name"], linewidth=max(1, 4 - 1.5 * rank))
             axes.set(xlabel=x_name, ylabel=y_name)
         axes.legend(fontsize=8)
-    _save(figure, path)
+    save(figure, path)

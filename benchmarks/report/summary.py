@@ -1,7 +1,7 @@
 """The result files of one case, reduced to one line for each optimizer and rate.
 
-Every table uses the one definition here. A line's *curve* is the geometric mean, over its seeds,
-of the validation loss. Its *best loss* is that curve's lowest point.
+Every table uses the definitions here. A line's *curve* is the geometric mean, over its seeds, of
+the validation loss. Its *best loss* is that curve's lowest point, and its *final loss* the last.
 """
 
 import math
@@ -11,14 +11,26 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import BenchmarkError, config, provenance, results
-from ..methods import METHODS, STRONG_ADAM, base_name
+from .. import config, provenance, results
+from ..methods import METHODS, TUNED_ADAM, base_name
 from ..protocol import TUNING_SEED
 from ..training import Run
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
-STRONG = "strong Adam"
 STALE = "†"
+PAPERS_RATE = "paper's rate"
+
+# A family stands for whichever of its members has the best validation loss.
+TUNED = "tuned Adam"
+PAPER = "paper's method"
+FAMILIES = {
+    "NLTGCR": ("nltgcr",),
+    PAPER: ("paper", "paper-normalized", "paper-cosine"),
+    "SGD": ("sgd", "sgd-cosine"),
+    "Nesterov": ("nesterov", "nesterov-cosine"),
+    "Adam": ("adam",),
+    TUNED: TUNED_ADAM,
+}
 
 
 @dataclass
@@ -26,10 +38,9 @@ class Line:
     """The fresh seeds of one optimizer at one rate."""
 
     result: results.Result
-    choice: str  # "tuned", "untuned" or "paper's rate"
+    choice: str  # how the rate was chosen: "tuned", "known", "untuned" or "paper's rate"
     lr: float
-    column: str = "validation"
-    only: frozenset[int] | None = None  # seeds
+    seeds: frozenset[int] | None = None  # if given, only these count
 
     @property
     def name(self) -> str:
@@ -37,26 +48,24 @@ class Line:
 
     @property
     def label(self) -> str:
-        return self.name + (", paper's rate" if self.choice == "paper's rate" else "")
+        return f"{self.name}, {PAPERS_RATE}" if self.choice == PAPERS_RATE else self.name
 
     @cached_property
     def runs(self) -> list[Run]:
         runs = [r for r in self.result["runs"] if r["lr"] == self.lr and r["seed"] != TUNING_SEED]
-        return [run for run in runs if self.only is None or run["seed"] in self.only]
-
-    @cached_property
-    def stale(self) -> bool:
-        """Whether other code made one of its runs, or one that chose its rate."""
-        try:
-            code = provenance.of_run(self.name)
-        except BenchmarkError:  # an optimizer that is no more
-            return True
-        tuning = [r for r in self.result["runs"] if r["seed"] == TUNING_SEED and r["lr"] == self.lr]
-        return any(not provenance.is_current(run, code) for run in (*self.runs, *tuning))
+        return [run for run in runs if self.seeds is None or run["seed"] in self.seeds]
 
     @cached_property
     def finished(self) -> list[Run]:
         return [run for run in self.runs if run["status"] == "finished"]
+
+    @cached_property
+    def is_stale(self) -> bool:
+        """Whether another version made one of its runs, or the run that chose its rate."""
+        versions = provenance.of_run(self.name)
+        tuning = [r for r in self.result["runs"] if r["seed"] == TUNING_SEED and r["lr"] == self.lr]
+        used = self.runs + tuning if self.choice == "tuned" else self.runs
+        return not all(provenance.is_current(run, versions) for run in used)
 
     @cached_property
     def gradients(self) -> np.ndarray:
@@ -64,36 +73,58 @@ class Line:
         return np.array(self.finished[0]["curve"]["gradients"] if self.finished else [0], float)
 
     def values(self, column: str) -> np.ndarray:
-        """Seeds × points."""
-        curves = (run["curve"] for run in self.finished)
+        """Return one column of the finished runs' curves, as seeds × points."""
+        curves = [run["curve"] for run in self.finished]
         rows = [
-            np.interp(self.gradients, c["gradients"], np.array(c[column], float)) for c in curves
+            np.interp(self.gradients, curve["gradients"], np.array(curve[column], float))
+            for curve in curves
         ]
         return np.array(rows).reshape(-1, len(self.gradients))
 
     @cached_property
-    def losses(self) -> np.ndarray:
-        return self.values(self.column).clip(SMALLEST_LOSS)
-
-    @cached_property
     def curve(self) -> np.ndarray:
-        return np.exp(np.log(self.losses).mean(0)) if self.finished else np.array([math.inf])
+        if not self.finished:
+            return np.array([math.inf])
+        return np.exp(np.log(self.values("validation").clip(SMALLEST_LOSS)).mean(0))
 
     @property
     def best(self) -> float:
         return float(self.curve.min())
 
-    def cost(self, target: float) -> float:
-        """Gradients until the curve meets `target`, interpolated; infinite if it never does."""
-        met = np.flatnonzero(self.curve <= target)
-        if not len(met) or len(self.finished) < len(self.runs) or not self.finished:
+    @property
+    def final(self) -> float:
+        return float(self.curve[-1])
+
+    def best_within(self, steps: float) -> float:
+        """Return the best loss in the first so many steps, whatever gradients they cost."""
+        if not self.finished:
             return math.inf
-        pair = [met[0], max(0, met[0] - 1)]
-        return float(np.interp(math.log(target), np.log(self.curve[pair]), self.gradients[pair]))
+        return float(self.curve[self.values("steps").mean(0) <= steps].min())
+
+    def cost(self, target: float, unit: str = "gradients") -> float:
+        """Return the gradients or seconds until the curve meets `target`; infinity if it never does."""
+        met = np.flatnonzero(self.curve <= target)
+        if not len(met) or not self.finished or len(self.finished) < len(self.runs):
+            return math.inf
+        around = [met[0], max(0, met[0] - 1)]
+        spent = self.values(unit).mean(0)
+        return float(np.interp(math.log(target), np.log(self.curve[around]), spent[around]))
 
     def test(self, metric: str) -> list[float]:
-        values = (run["test"].get(metric) for run in self.finished)
+        """Return a test metric of each finished run, at its best validation loss."""
+        values = (run.get("test", {}).get(metric) for run in self.finished)
         return [value for value in values if value is not None]
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """An optimizer's figures over a baseline's. They are NaN if the two have no seed in common."""
+
+    best_loss: float = math.nan
+    final_loss: float = math.nan
+    gradients: float = math.nan  # to reach the baseline's best loss; infinite if it never does
+    baseline_gradients: float = math.nan  # that the baseline itself needed; this is no ratio
+    seeds: int = 0
 
 
 class Summary:
@@ -103,26 +134,30 @@ class Summary:
         self.experiment = folder.parents[1].name
         self.name = config.label(self.experiment, folder.name)
         files = [results.read(path) for path in sorted(folder.glob("*.json"))]
-        lines = [Line(f, choice, lr) for f in files for choice, lr in f.get("rates", {}).items()]
+        lines = [
+            Line(file, choice, lr) for file in files for choice, lr in file.get("rates", {}).items()
+        ]
         order = {name: rank for rank, name in enumerate(METHODS)}
         lines.sort(key=lambda line: (order.get(base_name(line.name), len(order)), line.name))
         self.lines = {line.label: line for line in lines if line.runs}
         self.setup = (lines[0].result if lines else files[0])["setup"]
-        self.full_batch = self.setup.get("full_batch", self.setup["judged"] == "train")
 
     @property
-    def title(self) -> str:
-        """With what a reader must know beside any figure of this case."""
-        return self.name + (" (JPEG copy)" if "JPEG copy" in self.setup["data"] else "")
+    def counts(self) -> bool:
+        """Whether summaries over tasks count it."""
+        return self.setup.get("group") not in ("sweep", "retired")
 
     def line(self, label: str) -> Line:
-        """Raises KeyError if there is none."""
-        if label != STRONG:
+        """Return the line of this label, or the best one of this family. Raises KeyError."""
+        if label not in FAMILIES:
             return self.lines[label]
-        rivals = [x for x in self.lines.values() if base_name(x.name) in STRONG_ADAM]
-        if {base_name(x.name) for x in rivals} != set(STRONG_ADAM):
+        members = [line for line in self.lines.values() if base_name(line.name) in FAMILIES[label]]
+        if label != TUNED:  # a variant such as `nltgcr:m=8` would be a tuned NLTGCR
+            members = [line for line in members if line.name in FAMILIES[label]]
+        incomplete = label == TUNED and {base_name(x.name) for x in members} != set(TUNED_ADAM)
+        if not members or incomplete:
             raise KeyError(label)
-        return min(rivals, key=lambda x: x.best)
+        return min(members, key=lambda line: line.best)
 
     def has(self, *labels: str) -> bool:
         try:
@@ -131,35 +166,24 @@ class Summary:
             return False
 
     def marked(self, *labels: str) -> str:
-        """The title, with a mark if any of these lines is stale."""
-        stale = any(self.line(label).stale for label in labels if self.has(label))
-        return f"{self.title} {STALE}" if stale else self.title
+        """Return the name, with a mark if any of these lines is stale."""
+        stale = any(self.line(label).is_stale for label in labels if self.has(label))
+        return f"{self.name} {STALE}" if stale else self.name
 
-    def pair(
-        self, label: str, baseline: str, column: str = "validation", seed: int | None = None
-    ) -> tuple[Line, Line]:
-        """The two lines on the seeds that both ran, or on this one."""
-        both = self.line(label), self.line(baseline)
-        seeds = frozenset.intersection(*(frozenset(r["seed"] for r in x.runs) for x in both))
-        only = seeds if seed is None else seeds & {seed}
-        return replace(both[0], only=only, column=column), replace(
-            both[1], only=only, column=column
+    def versus(self, label: str, baseline: str = TUNED) -> Ratios:
+        """Compare two lines on the seeds that both ran."""
+        ours = self.line(label)
+        theirs = self.line(baseline)
+        seeds = frozenset(run["seed"] for run in ours.runs) & {run["seed"] for run in theirs.runs}
+        if not seeds:
+            return Ratios()
+        ours = replace(ours, seeds=seeds)
+        theirs = replace(theirs, seeds=seeds)
+        own_cost = theirs.cost(theirs.best)
+        return Ratios(
+            best_loss=ours.best / theirs.best,
+            final_loss=ours.final / theirs.final,
+            gradients=ours.cost(theirs.best) / own_cost if 0 < own_cost < math.inf else math.inf,
+            baseline_gradients=own_cost,
+            seeds=len(seeds),
         )
-
-    def versus(
-        self,
-        label: str,
-        baseline: str = STRONG,
-        column: str = "validation",
-        seed: int | None = None,
-    ) -> tuple[float, float]:
-        """The best loss, and the gradients to reach the baseline's, both over the baseline's own.
-
-        Both are NaN if the two have no seed in common.
-        """
-        ours, theirs = self.pair(label, baseline, column, seed)
-        if not ours.runs:
-            return math.nan, math.nan
-        own = theirs.cost(theirs.best)
-        gradients = ours.cost(theirs.best) / own if 0 < own < math.inf else math.inf
-        return ours.best / theirs.best, gradients

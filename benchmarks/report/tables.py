@@ -2,23 +2,26 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
+
+from tabulate import tabulate
 
 from .. import provenance, results
 from ..protocol import TUNING_SEED
-from .summary import STALE, STRONG, Line, Summary
-
-MISS = 2.0  # what a task whose target was never reached counts as in a geometric mean
-COUNTED = ("suite", "extra", "held-out")
+from .summary import FAMILIES, STALE, TUNED, Line, Summary
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = [[number(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    padded = ((c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in cells)
-    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
+    cells = [[number(cell) for cell in row] for row in rows]
+    return tabulate(cells, header, tablefmt="github", disable_numparse=True)
+
+
+def table_of_records(rows: Sequence[dict[str, object]]) -> str:
+    """Return a table with a column for each key that holds something in any row."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    header = [key for key in keys if any(row.get(key, "") != "" for row in rows)]
+    return table(header, [[row.get(key, "") for key in header] for row in rows])
 
 
 def number(value: object) -> str:
@@ -30,95 +33,95 @@ def number(value: object) -> str:
 
 
 def ratio(value: float) -> str:
-    """NaN stands for what was not measured."""
-    return "" if math.isnan(value) else f"{value:.2f}" if math.isfinite(value) else "never"
+    """NaN stands for what was not measured, and infinity for a target that was never reached."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.2f}" if math.isfinite(value) else "never"
 
 
-def _spread(values: Sequence[float], form: str = ".3g") -> str:
+def cost(value: float) -> str:
+    if not math.isfinite(value):
+        return "never"
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def with_deviation(values: Sequence[float], form: str) -> str:
+    """Return the mean, and the standard deviation if there are several values."""
     if len(values) < 2:
         return format(values[0], form) if values else ""
     return f"{statistics.mean(values):{form}} ± {statistics.stdev(values):.2g}"
 
 
-def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = False) -> str:
-    """Seconds compare only between optimizers that took turns, as those of one `run` do."""
-    chosen = [label for label in labels or summary.lines if summary.has(label)]
-    accuracy = any(line.test("accuracy") for line in summary.lines.values())
-    baseline = next((name for name in (STRONG, "adam") if summary.has(name)), None)
-    header = ["optimizer", "lr", "seeds", "best validation loss"]
-    header += [f"gradients to {baseline}'s"] * bool(baseline)
-    header += ["test accuracy, %" if accuracy else "test loss"] + ["seconds"] * seconds
-
-    def row(label: str, line: Line) -> list[object]:
-        failed = len(line.runs) - len(line.finished)
-        name = f"{label} ({line.name})" if label == STRONG else label
-        name += f" ({failed} of {len(line.runs)} diverged)" if failed else ""
-        name += f" {STALE}" if line.stale else ""
-        rate = "untuned" if line.choice == "untuned" else f"{line.lr:g}"
-        cells: list[object] = [name, rate, len(line.runs), line.best if line.finished else ""]
+def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = True) -> str:
+    """Return a row for each of these labels or families, or else for every line."""
+    baseline = next((name for name in (TUNED, "adam") if summary.has(name)), None)
+    rows = []
+    for label in labels or summary.lines:
+        if not summary.has(label):
+            continue
+        line = summary.line(label)
+        row = _row(label, line)
         if baseline:
-            cost = line.cost(summary.line(baseline).best)
-            cells.append(f"{cost:.0f}" if math.isfinite(cost) else "never")
-        scores = [100 * value for value in line.test("accuracy")]
-        cells.append(_spread(scores, ".2f") if accuracy else _spread(line.test("loss")))
-        times = line.values("seconds")[:, -1]
-        return cells + [float(times.mean()) if len(times) else ""] * seconds
+            row[f"gradients to {baseline}'s best"] = cost(line.cost(summary.line(baseline).best))
+        if seconds and line.finished:
+            row["seconds in all"] = float(line.values("seconds")[:, -1].mean())
+        rows.append(row)
+    return table_of_records(rows)
 
-    rows = [row(label, summary.line(label)) for label in chosen]
-    kept = [i for i, name in enumerate(header) if name != "test loss" or any(r[i] for r in rows)]
-    return table([header[i] for i in kept], [[row[i] for i in kept] for row in rows])
+
+def _row(label: str, line: Line) -> dict[str, object]:
+    name = f"{label} ({line.name})" if label in FAMILIES else label
+    if len(line.finished) < len(line.runs):
+        name += f" ({len(line.runs) - len(line.finished)} of {len(line.runs)} diverged)"
+    if line.is_stale:
+        name += f" {STALE}"
+    accuracies = [100 * value for value in line.test("accuracy")]
+    has_own_units = bool(accuracies or line.test("rmse"))
+    return {
+        "optimizer": name,
+        "lr": "untuned" if line.choice == "untuned" else f"{line.lr:g}",
+        "seeds": len(line.runs),
+        "best validation loss": line.best if line.finished else "",
+        "final": line.final if line.finished else "",
+        "test accuracy, %": with_deviation(accuracies, ".2f"),
+        "test RMS error": with_deviation(line.test("rmse"), ".3g"),
+        "test loss": "" if has_own_units else with_deviation(line.test("loss"), ".3g"),
+    }
+
+
+def naive_error(summary: Summary) -> float | None:
+    """Return the test error of the forecast that repeats the last value, if the task has one."""
+    errors = (error for line in summary.lines.values() for error in line.test("naive_rmse"))
+    return next(errors, None)
+
+
+def describe(summary: Summary) -> str:
+    """Return the data, the budget and whatever else a reader of the case's table must know."""
+    setup = summary.setup
+    text = f"{setup['data']}; {setup['gradients']:,} gradients"
+    if setup["bf16"] or setup.get("fp16"):
+        text += f"; {'bfloat16' if setup['bf16'] else 'float16'} autocast"
+    text += "."
+    lines = summary.lines.values()
+    if any(line.choice == "known" for line in lines):
+        text += " The rates are the config's known ones, and were not tuned at this length."
+    tuning = [run for line in lines for run in line.result["runs"] if run["seed"] == TUNING_SEED]
+    if any(run["budget"] < setup["gradients"] for run in tuning):
+        text += " Rates were chosen on shorter runs."
+    naive = naive_error(summary)
+    if naive is not None:
+        text += f" Repeating the last value has a test RMS error of {number(naive)}."
+    return text
 
 
 def study_table(result: results.Result) -> str:
     header = list(dict.fromkeys(key for run in result["runs"] for key in run["columns"]))
-    marks = [f" {STALE}" if is_stale(result, run) else "" for run in result["runs"]]
-    rows = [
-        [run["name"] + mark, *(run["columns"].get(key, "") for key in header)]
-        for run, mark in zip(result["runs"], marks, strict=True)
-    ]
+    rows = []
+    for run in result["runs"]:
+        name = f"{run['name']} {STALE}" if is_stale(result, run) else run["name"]
+        rows.append([name, *(run["columns"].get(key, "") for key in header)])
     return table(["", *header], rows)
 
 
 def is_stale(study: results.Result, row: dict[str, Any]) -> bool:
-    return row.get("code") != provenance.of_study(study["setup"]["study"])
-
-
-def _counting(ratios: Iterable[float]) -> list[float]:
-    return [max(r, 1e-9) if math.isfinite(r) else MISS for r in ratios if not math.isnan(r)]
-
-
-def mean_ratio(ratios: Iterable[float]) -> float:
-    return statistics.geometric_mean(values) if (values := _counting(ratios)) else math.nan
-
-
-def median_ratio(ratios: Iterable[float]) -> float:
-    return statistics.median(values) if (values := _counting(ratios)) else math.nan
-
-
-def counted(summaries: Sequence[Summary], *labels: str) -> list[Summary]:
-    chosen = [s for s in summaries if s.setup["group"] in COUNTED and s.has(*labels)]
-    return sorted(chosen, key=lambda s: COUNTED.index(s.setup["group"]))
-
-
-def set_aside(summary: Summary) -> bool:
-    return summary.setup["group"] == "held-out"
-
-
-def ratios(header: Sequence[str], rows: dict[str, list[float]], mean: bool = True) -> str:
-    """Ratios by task, and below them each column's geometric mean."""
-    body = [[name, *map(ratio, row)] for name, row in rows.items()]
-    means = [ratio(mean_ratio(column)) for column in zip(*rows.values(), strict=True)]
-    return table(["task", *header], body + [["**geometric mean**", *means]] * mean)
-
-
-def describe(summary: Summary) -> str:
-    setup = summary.setup
-    text = f"{setup['data']}; {setup['gradients']:,} gradients"
-    text += "; bfloat16 autocast." if setup["bf16"] else "."
-    longest = {
-        line.name: max(r["budget"] for r in line.result["runs"] if r["seed"] == TUNING_SEED)
-        for line in summary.lines.values()
-        if any(run["seed"] == TUNING_SEED for run in line.result["runs"])
-    }
-    short = ", ".join(f"{name} {n}" for name, n in longest.items() if n < setup["gradients"])
-    return text + (f" Rates were chosen on shorter runs (gradients: {short})." if short else "")
+    return not provenance.is_current(row, provenance.of_study(study["setup"]["study"]))

@@ -29,7 +29,7 @@ def rows(
         """Of the validation loss or, on a full batch, of the training loss."""
         chosen, lows = default(ablations.ablated(part) if part else NLTGCR), []
         for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
-            training = Training(task(label), chosen, 1.0, seed, device, bf16=False)
+            training = Training(task(label), chosen, 1.0, seed, device)
             curve = training.run(cases[label].gradients, POINTS)["curve"]
             lows.append(
                 min(filter(None, curve["train" if task(label).full_batch else "validation"]))
@@ -45,6 +45,6 @@ def rows(
         ("minibatch", minibatch, ablations.MINIBATCH),
         ("full-batch", full_batch, ablations.FULL_BATCH),
     ):
-        labels = [n for n, case in config.labelled_cases(names).items() if case.group != "held-out"]
+        labels = list(config.labelled_cases(names))
         for part in parts if labels else ():
             yield Row(table, part, partial(measure, labels, part))

@@ -129,7 +129,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     alike = name in ("adamw", "adamw, fused", "muon")  # whether all steps but the first are
     peak, lasting = torch_bytes(lambda: loop.start().run(2 if alike else FIRST_STEPS))
     early = loop.run(1 if alike else EARLY_STEPS)
-    loop.run(2)  # a review or a pause may follow
+    loop.run(6)  # past the probe for a repeated batch, to an ordinary step
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
     counts["operations, mean"] = loop.count(Operations(), 1 if alike else min(steps, PERIOD))
     passes = loop.count(Traffic(), 1 if alike else min(steps, PERIOD)) / size
@@ -157,7 +157,7 @@ def rows(
     scaling_steps: int,
     others: Sequence[str] = (),
 ) -> Iterator[Row]:
-    """`others` are the optimizers that also run on a tiny model and on a wide one."""
+    """`others` are the optimizers that also run on a tiny model, a wide one and an embedding."""
     models = {"transformer": partial(transformer, 4), "resnet32": cifar10_resnet32.network}
     for table, model in models.items():
         for name, steps in optimizers.items():
@@ -166,9 +166,8 @@ def rows(
         yield Row("digits", name, partial(measure, partial(mlp, 64, 64, 10), name, 400, device))
         wide, steps = partial(transformer, 2, 768), min(scaling_steps, optimizers.get(name, PERIOD))
         yield Row("transformer-768", name, partial(measure, wide, name, steps, device))
-    for layers in (2, 8):
-        run = partial(measure, partial(transformer, layers), "nltgcr", scaling_steps, device)
-        yield Row("depth", f"nltgcr, transformer of {layers} layers", run)
+        embedding = partial(nn.Embedding, 50_000, 32)
+        yield Row("embedding", name, partial(measure, embedding, name, steps, device))
     for size in millions:
         run = partial(measure, partial(mlp, *[1000] * (size + 1)), "nltgcr", scaling_steps, device)
         yield Row("scaling", f"nltgcr, {size} million parameters", run)

@@ -32,7 +32,7 @@ def measure(
     optimizers = optimizers + [name for name in case.optimizers if name.endswith("-recipe")]
     for name in optimizers:
         rate = case.centres.get(name, method(name).centre or 1.0)
-        runs[name] = Training(task, method(name), rate, 1, device, bf16)
+        runs[name] = Training(task, method(name), rate, 1, device, "bf16" if bf16 else "fp32")
 
     def turn(run: Training, count: int) -> float:
         start, before = clock(device), run.gradients

@@ -40,12 +40,18 @@ def network() -> nn.Module:
 
 
 def crop_and_flip(images: Tensor, generator: torch.Generator) -> Tensor:
-    count, side = len(images), torch.arange(32)
+    """The draws are made on the CPU, so that a seed gives the same batches on every device."""
+    count = len(images)
+    side = torch.arange(32)
     rows, columns = torch.randint(2 * PADDING + 1, (2, count, 1), generator=generator) + side
     columns = torch.where(torch.rand(count, 1, generator=generator) < 0.5, columns.flip(1), columns)
+    indices = torch.stack([rows, columns])
+    if images.is_cuda:  # a copy from pinned memory does not wait for the device
+        indices = indices.pin_memory()
+    rows, columns = indices.to(images.device, non_blocking=images.is_cuda)
+    image_indices = torch.arange(count, device=images.device)[:, None, None]
     padded = F.pad(images, (PADDING,) * 4).permute(0, 2, 3, 1)
-    crops = padded[torch.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :]]
-    return crops.permute(0, 3, 1, 2)
+    return padded[image_indices, rows[:, :, None], columns[:, None, :]].permute(0, 3, 1, 2)
 
 
 def build(

@@ -1,6 +1,9 @@
 """One-step forecasts of a time series by a small LSTM, on the full batch."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +13,9 @@ from .. import BenchmarkError
 from ..data.series import series as public_series
 from ..data.source import DataSource
 from ..data.table import read_series
-from ..task import Batch, Task, supervised
+from ..task import Batch, Metrics, Task, supervised
 
-HISTORY = 4
-SHORTEST = 16  # leaves each of the three parts at least two forecasts
+FEWEST_FORECASTS = 12  # leaves each of the three parts at least two
 
 
 class Forecaster(nn.Module):
@@ -26,18 +28,52 @@ class Forecaster(nn.Module):
         return self.head(self.lstm(history.unsqueeze(2))[0][:, -1]).squeeze(1)
 
 
-def windows(values: list[float]) -> tuple[Batch, Batch, Batch]:
-    """The first two thirds train and set the scale; the rest is validation, then test."""
-    count = len(values) - HISTORY
-    train, validation = 2 * count // 3, count // 6
-    raw = torch.tensor(values, dtype=torch.float64)
-    low, high = raw[: train + HISTORY].aminmax()
-    if low == high:
-        raise BenchmarkError(f"The series' training part is constant ({low:g}): nothing to fit.")
-    rows = ((raw - low) / (high - low)).float().unfold(0, HISTORY + 1, 1)
-    parts = rows.split([train, validation, count - train - validation])
-    first, second, third = ((part[:, :-1], part[:, -1]) for part in parts)
-    return first, second, third
+class Series:
+    """A series as windows of scaled inputs, each with the value that follows it.
+
+    The first two thirds of the windows train, and set the scale. The rest is validation, then test.
+    With `differencing`, the network sees and predicts the changes from one value to the next.
+    """
+
+    def __init__(self, values: list[float], history: int = 4, differencing: bool = False) -> None:
+        raw = torch.tensor(values, dtype=torch.float64)
+        modelled = raw.diff() if differencing else raw
+        count = len(modelled) - history
+        train = 2 * count // 3
+        validation = count // 6
+        self.differencing = differencing
+        self.parts = {
+            "train": slice(train),
+            "validation": slice(train, train + validation),
+            "test": slice(train + validation, count),
+        }
+        self.actual = raw[-count:]
+        self.previous = raw[-count - 1 : -1]  # which is also the naive forecast
+
+        self.low, high = modelled[: train + history].aminmax()
+        if self.low == high:
+            raise BenchmarkError(
+                f"The series' training part is constant ({high:g}): nothing to fit."
+            )
+        self.span = high - self.low
+        rows = ((modelled - self.low) / self.span).float().unfold(0, history + 1, 1)
+        self.inputs = rows[:, :-1]
+        self.targets = rows[:, -1]
+
+    def windows(self, part: str) -> Batch:
+        """Return the scaled inputs and targets of "train", "validation" or "test"."""
+        return self.inputs[self.parts[part]], self.targets[self.parts[part]]
+
+    @torch.no_grad()
+    def predict(self, model: nn.Module) -> Tensor:
+        """Return the model's forecast of each value from those before it, in the series' units."""
+        scaled = model(self.inputs.to(next(model.parameters()).device)).cpu().double()
+        forecasts = self.low + self.span * scaled
+        return self.previous + forecasts if self.differencing else forecasts
+
+    def test_error(self, forecasts: Tensor) -> float:
+        """Return the RMS error of these forecasts over the test part."""
+        return (forecasts - self.actual)[self.parts["test"]].square().mean().sqrt().item()
 
 
 def build(
@@ -46,9 +82,32 @@ def build(
     series: str = "airline-passengers",
     csv: str | None = None,
     column: str | None = None,
+    history: int = 4,
+    differencing: bool = False,
 ) -> Task:
+    """Forecast a public `series`, or a `column` of the file `csv`. The defaults are the paper's."""
     values = public_series(data, series) if csv is None else read_series(Path(csv), column)
-    if len(values) < SHORTEST:
-        raise BenchmarkError(f"{csv} has {len(values)} values; give at least {SHORTEST}.")
     name = series if csv is None else Path(csv).name
-    return supervised(name, Forecaster, windows(values), device, "full", F.mse_loss)
+    shortest = FEWEST_FORECASTS + history + (1 if differencing else 0)
+    if len(values) < shortest:
+        raise BenchmarkError(f"{csv or name} has {len(values)} values; give at least {shortest}.")
+    prepared = Series(values, history, differencing)
+    parts = prepared.windows("train"), prepared.windows("validation"), prepared.windows("test")
+    task = supervised(name, Forecaster, parts, device, "full", F.mse_loss)
+
+    def evaluate(model: nn.Module, part: str) -> Metrics:
+        metrics = task.evaluate(model, part)
+        if part == "test":
+            metrics["rmse"] = prepared.test_error(prepared.predict(model))
+            metrics["naive_rmse"] = prepared.test_error(prepared.previous)
+        return metrics
+
+    def forecast(model: nn.Module) -> dict[str, Any]:
+        predicted = [float(f"{value:.6g}") for value in prepared.predict(model).tolist()]
+        return {
+            "actual": prepared.actual.tolist(),
+            "predicted": [value if math.isfinite(value) else None for value in predicted],
+            "first_test": prepared.parts["test"].start,
+        }
+
+    return replace(task, evaluate=evaluate, forecast=forecast)

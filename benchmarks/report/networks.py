@@ -1,0 +1,103 @@
+"""The one table and the one figure of the paper's four networks."""
+
+import statistics
+from collections.abc import Iterator, Sequence
+
+from .. import config
+from . import forecasts, plots, tables
+from .findings import Findings
+from .summary import FAMILIES, STALE, TUNED, Line, Summary
+
+TITLES = {
+    "mnist-cnn": "CNN, MNIST",
+    "cifar10-resnet32": "ResNet32, CIFAR-10",
+    "lstm airline": "LSTM, airline",
+    "cora-gcn": "GCN, Cora",
+}
+KEY = (
+    "Each cell is the test result at the weights with the best validation loss. In brackets are the "
+    "seconds of training until tuned Adam's best validation loss was reached. *Tuned Adam* is the "
+    "better of Adam with a warm-up and cosine decay, and Adam with a warm-up and averaged weights."
+)
+
+
+def title_of(summary: Summary) -> str:
+    title = TITLES.get(summary.name, summary.name)
+    return f"{title} (JPEG copy)" if "JPEG copy" in summary.setup["data"] else title
+
+
+def main_cases(summaries: Sequence[Summary]) -> list[Summary]:
+    """Return the cases that stand for their networks."""
+    return [summary for summary in summaries if summary.counts and summary.lines]
+
+
+def overview(summaries: Sequence[Summary]) -> str:
+    """Return the table with a row for each family of optimizers and a column for each network."""
+    header = ["", *(f"{title_of(summary)}: {_measure(summary)}" for summary in summaries)]
+    rows = [
+        [family, *(_cell(summary, family) for summary in summaries)]
+        for family in FAMILIES
+        if any(summary.has(family) for summary in summaries)
+    ]
+    naive = [tables.naive_error(summary) for summary in summaries]
+    if any(naive):
+        rows.append(["repeat the last value", *(tables.number(error or "") for error in naive)])
+    rows.append(["length", *(_length(summary) for summary in summaries)])
+    return tables.table(header, rows)
+
+
+def _measure(summary: Summary) -> str:
+    line = next(iter(summary.lines.values()))
+    if line.test("accuracy"):
+        return "accuracy"
+    return "RMS error" if line.test("rmse") else "loss"
+
+
+def _cell(summary: Summary, family: str) -> str:
+    if not summary.has(family):
+        return ""
+    line = summary.line(family)
+    if not line.finished:
+        return "diverged"
+    text = _test_result(line)
+    if summary.has(TUNED):
+        seconds = tables.cost(line.cost(summary.line(TUNED).best, "seconds"))
+        text += " (never)" if seconds == "never" else f" ({seconds} s)"
+    return f"{text} {STALE}" if line.is_stale else text
+
+
+def _test_result(line: Line) -> str:
+    if line.test("accuracy"):
+        return f"{statistics.mean(line.test('accuracy')):.2%}"
+    values = line.test("rmse") or line.test("loss")
+    return tables.number(statistics.mean(values)) if values else ""
+
+
+def _length(summary: Summary) -> str:
+    epochs = summary.setup["gradients"] / summary.setup.get("steps_per_epoch", 1)
+    seeds = min(len(line.runs) for line in summary.lines.values())
+    length = f"{epochs:,.0f}" if epochs >= 10 else f"{epochs:.2g}"
+    return f"{length} epochs, {seeds} seed{'' if seeds == 1 else 's'}"
+
+
+def page(findings: Findings) -> Iterator[str]:
+    """Yield the parts of the page on the four networks."""
+    cases = findings.named(*config.load(config.NETWORKS, "cpu").parts)
+    main = main_cases(cases)
+    if not main:
+        return
+    yield f"`python -m benchmarks run networks --budget {findings.budget}` makes these figures."
+    yield overview(main)
+    yield KEY
+    yield findings.picture("networks", plots.plot_together, main, [title_of(x) for x in main])
+    yield (
+        "The paper's method spends two gradients on each step, so it ends after half the epochs. "
+        "Below, *final* is the validation loss at the end of the run, and ± is over the seeds."
+    )
+    for case in cases:
+        yield from (f"## {title_of(case)}", tables.describe(case), tables.case_table(case))
+    panels = {case.name: forecasts.of_case(case, ("NLTGCR", TUNED)) for case in cases}
+    panels = {title: found for title, found in panels.items() if found}
+    if panels:
+        yield "## Forecasts"
+        yield findings.picture("forecasts", forecasts.plot, panels)

@@ -1,0 +1,64 @@
+"""The page on every task but the four networks: untuned NLTGCR against tuned Adam."""
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+
+from .. import config
+from . import plots, tables
+from .findings import Findings
+from .summary import TUNED, Summary
+
+BOTH = ("nltgcr", TUNED)
+TERMS = (
+    "Each number is NLTGCR's divided by tuned Adam's, so lower is better. *Gradients* and *seconds* "
+    "are the cost of reaching tuned Adam's best validation loss, and *never* means not within the "
+    "run. Seconds are gradients times [each optimizer's time for one](cost.md). The two losses are "
+    "on the validation data. `python -m benchmarks run NAME` makes a row, and `run pace` its seconds."
+)
+
+
+def page(findings: Findings) -> Iterator[str]:
+    """Yield the parts of the page."""
+    networks = findings.named(*config.load(config.NETWORKS, "cpu").parts)
+    cases = [case for case in findings.cases if case not in networks]
+    compared = [case for case in cases if case.counts and case.has(*BOTH)]
+    if compared:
+        yield from _comparison(findings, compared)
+    for case in cases:
+        # Runs of different sittings do not compare in seconds, which `pace` measures in turns.
+        table = tables.case_table(case, seconds=False)
+        yield from (f"## {case.name}", tables.describe(case), table)
+
+
+def _comparison(findings: Findings, cases: Sequence[Summary]) -> Iterator[str]:
+    ratios = [case.versus("nltgcr") for case in cases]
+    columns = {
+        "gradients": [ratio.gradients for ratio in ratios],
+        "seconds": [findings.seconds_ratio(case) for case in cases],
+        "best loss": [ratio.best_loss for ratio in ratios],
+        "final loss": [ratio.final_loss for ratio in ratios],
+    }
+    reached = sum(math.isfinite(value) for value in columns["gradients"])
+    sooner = {name: sum(value < 1 for value in values) for name, values in columns.items()}
+    text = (
+        f"Untuned NLTGCR reaches tuned Adam's best validation loss on {reached} of {len(cases)} "
+        f"tasks. It needs fewer gradients on {sooner['gradients']}"
+    )
+    is_timed = not any(math.isnan(value) for value in columns["seconds"])
+    yield f"{text}, and fewer seconds on {sooner['seconds']}." if is_timed else f"{text}."
+    yield TERMS
+
+    # A miss is infinite, so in a median it counts as worse than any slow run.
+    medians = [tables.ratio(_median(values)) for values in columns.values()]
+    rows: list[list[object]] = [["**median**", *medians, ""]]
+    for place, case in enumerate(cases):
+        cells = [tables.ratio(values[place]) for values in columns.values()]
+        rows.append([case.marked(*BOTH), *cells, ratios[place].seeds])
+    yield tables.table(["task", *columns, "seeds"], rows)
+    yield findings.picture("tasks", plots.plot_tasks, cases, ("NLTGCR", TUNED))
+
+
+def _median(values: Sequence[float]) -> float:
+    known = [value for value in values if not math.isnan(value)]
+    return statistics.median(known) if known else math.nan
