@@ -1,7 +1,7 @@
 """Turning off autocast and TF32, which are meant for a network and not for linear algebra."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -38,21 +38,25 @@ def without_tf32(layers: bool = False) -> Iterator[None]:
         yield
         return
 
-    # torch has an older switch too, and raises an error on reading it if the two disagree.
-    try:
-        older_switch = torch.get_float32_matmul_precision()
-    except RuntimeError:
-        older_switch = "highest"
-    try:
-        if older_switch != "highest":
-            torch.set_float32_matmul_precision("highest")
+    with ExitStack() as restore:
         for setting, precision in zip(settings, earlier, strict=True):
-            if precision in REDUCED:
+            restore.callback(_set_precision, setting, precision)
+        # torch has two older switches too, and raises an error on reading one that disagrees.
+        with suppress(RuntimeError):
+            older_precision = torch.get_float32_matmul_precision()
+            if older_precision != "highest":
+                restore.callback(torch.set_float32_matmul_precision, older_precision)
+                torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            if layers and _backends.cudnn.allow_tf32:
+                _backends.cudnn.allow_tf32 = False
+                restore.callback(setattr, _backends.cudnn, "allow_tf32", True)
+        for setting in settings:
+            if setting.fp32_precision in REDUCED:
                 setting.fp32_precision = "ieee"
         yield
-    finally:
-        if older_switch != "highest":
-            torch.set_float32_matmul_precision(older_switch)
-        for setting, precision in zip(settings, earlier, strict=True):
-            if setting.fp32_precision != precision:
-                setting.fp32_precision = precision
+
+
+def _set_precision(setting: Any, precision: str) -> None:
+    if setting.fp32_precision != precision:
+        setting.fp32_precision = precision

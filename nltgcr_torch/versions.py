@@ -8,5 +8,5 @@ rules are not mixed. `tests/optimizer/test_versions.py` holds a stored trajector
 RULE_VERSIONS = {
     "default": 4,  # NLTGCR, on minibatches and on full batches
     "paper": 1,  # NLTGCR.paper
-    "solvers": 1,  # root, fixed_point, minimize, least_squares and tgcr
+    "solvers": 2,  # root, fixed_point, minimize, least_squares and tgcr
 }

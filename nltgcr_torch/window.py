@@ -2,7 +2,7 @@
 
     line of Algorithm 2 (of Algorithm 1)                here
     5 (4)          y = Vᵀr                              project
-    6 (5, 6)       x ← x + Py,  r ← r − Vy              direction, image
+    6 (5, 6)       x ← x + Py,  r ← r − Vy              direction, product
     11-15 (9-13)   β = (v, vᵢ), p ← p − βpᵢ, v ← v − βvᵢ   orthogonalize
     16 (14)        store p/‖v‖ and v/‖v‖                push
 
@@ -25,7 +25,7 @@ from nltgcr_torch.tensors import CPU_BLOCK, dot
 
 @dataclass
 class Window:
-    """The last m directions p and their images v = Jp, as the rows of two ring buffers.
+    """The last m directions p and their products v = Jp, as the rows of two ring buffers.
 
     For a batch of problems each row is a batch of vectors, and a pair of zeros is an empty slot.
     """
@@ -41,7 +41,9 @@ class Window:
 
     @classmethod
     def like(cls, vector: Tensor, m: int, conjugate: bool = False) -> "Window":
-        p, v = (vector.new_empty(m, *vector.shape) for _ in range(2))
+        """Return an empty window for m pairs of such vectors."""
+        p = vector.new_empty(m, *vector.shape)
+        v = vector.new_empty(m, *vector.shape)
         return cls(p, v, conjugate=conjugate)
 
     def __post_init__(self) -> None:
@@ -67,12 +69,14 @@ class Window:
             self.restart()
 
     def of_problems(self, kept: Tensor) -> "Window":
-        """A window for these problems of a batch alone."""
-        p, v = (
-            rows.new_empty(self.capacity, len(kept), rows.shape[2]) for rows in (self.p, self.v)
-        )
-        self.stored(p)[:], self.stored(v)[:] = (self.stored(x)[:, kept] for x in (self.p, self.v))
-        return Window(p, v, self.pushed, self.conjugate)
+        """Return a window for these problems of a batch alone."""
+
+        def select(rows: Tensor) -> Tensor:
+            selected = rows.new_empty(self.capacity, len(kept), rows.shape[2])
+            self.stored(selected)[:] = self.stored(rows)[:, kept]
+            return selected
+
+        return Window(select(self.p), select(self.v), self.pushed, self.conjugate)
 
     def drop(self, count: int) -> None:
         """Forget the oldest pairs of a window that has not wrapped round."""
@@ -82,43 +86,48 @@ class Window:
 
     def widen(self, m: int) -> None:
         """Make room for m pairs, keeping the stored ones in order of age."""
-        size, oldest = len(self), self.slot if len(self) == self.capacity else 0
+        size = len(self)
+        oldest = self.slot if size == self.capacity else 0
 
         def wider(rows: Tensor) -> Tensor:
             spare = rows.new_empty(m - size, *rows.shape[1:])
             return torch.cat([rows[oldest:size], rows[:oldest], spare])
 
-        self.p, self.v = wider(self.p), wider(self.v)
-        self.w = None if self.w is None else wider(self.w)
-        self.pushed, self.capacity = size, m
+        self.p = wider(self.p)
+        self.v = wider(self.v)
+        if self.w is not None:
+            self.w = wider(self.w)
+        self.pushed = size
+        self.capacity = m
 
     def make_room(self, most: int) -> None:
         """Double a full window, up to `most` pairs."""
-        if self.pushed >= self.capacity < most:
+        if self.pushed >= self.capacity and self.capacity < most:
             self.widen(min(most, 2 * self.capacity))
 
     def project(self, r: Tensor) -> Tensor:
-        """The coefficients y of the best step within the window."""
+        """Return the coefficients y of the best step within the window."""
         y = self.project_locally(r)
         return self.total(y) if self.total and len(self) else y
 
     def project_locally(self, r: Tensor) -> Tensor:
-        """This shard's part of `project`, for a caller that batches its all-reduces."""
-        duals = self.p if self.conjugate else self.v if self.w is None else self.w
-        return inner(self.stored(duals), r)
+        """Return this shard's part of `project`, for a caller that batches its all-reduces."""
+        if self.conjugate:
+            return inner(self.stored(self.p), r)
+        return inner(self.stored(self.v if self.w is None else self.w), r)
 
     def direction(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
-        """onto + alpha · Py"""
+        """Return onto + alpha · Py."""
         return combine(self.stored(self.p), y, onto, alpha)
 
-    def image(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
-        """onto + alpha · Vy"""
+    def product(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
+        """Return onto + alpha · Vy."""
         return combine(self.stored(self.v), y, onto, alpha)
 
     def orthogonalize(self, p: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The part of a new pair that the window does not span. Changes nothing."""
+        """Return the part of a new pair that the window does not span."""
         beta = self.project(v)
-        return self.direction(beta, p, -1), self.image(beta, v, -1)
+        return self.direction(beta, p, -1), self.product(beta, v, -1)
 
     def push(self, p: Tensor, v: Tensor, norm: float | Tensor, w: Tensor | None = None) -> None:
         """Store an orthogonalised pair; `norm` is ‖v‖, or √(p·v) in a conjugate window."""
@@ -131,12 +140,12 @@ class Window:
     def conjugate_step(
         self, r: Tensor, overlaps: Tensor, y: Tensor, precondition: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """The minimiser of the quadratic model in the window, and a conjugate step on the rest.
+        """Return the quadratic model's minimiser in the window, plus a conjugate step on the rest.
 
         The pairs come from different Jacobians. Orthogonalising them against each other would
         spread the old ones' errors, so they are kept as measured and projected out one after
         another, newest first, by two triangular solves. That is the direction of L-BFGS. The new
-        direction needs no image, as J is symmetric: pᵢ·Jp = vᵢ·p.
+        direction needs no product, as J is symmetric: pᵢ·Jp = vᵢ·p.
 
         Args:
             r: it is overwritten.
@@ -163,7 +172,7 @@ class Window:
 
 
 def inner(rows: Tensor, vector: Tensor) -> Tensor:
-    """The inner product of each row with a vector; the rows are conjugated."""
+    """Return the inner product of each row with a vector; the rows are conjugated."""
     if vector.ndim > 1:
         return torch.linalg.vecdot(rows, vector)
     if rows.shape[0] == 1:  # BLAS is several times faster at a dot than at a matrix of one row
@@ -176,9 +185,11 @@ def inner(rows: Tensor, vector: Tensor) -> Tensor:
 def combine(
     rows: Tensor, y: Tensor, onto: Tensor, alpha: float, out: Tensor | None = None
 ) -> Tensor:
+    """Return onto + alpha · Σ yᵢ rowᵢ."""
     if onto.ndim > 1:
         for row, factor in zip(rows, y.unsqueeze(-1), strict=True):  # with no temporary
-            onto = out = torch.addcmul(onto, row, factor, value=alpha, out=out)
+            out = torch.addcmul(onto, row, factor, value=alpha, out=out)
+            onto = out
         return onto
     if rows.shape[0] == 1:
         return torch.addcmul(onto, rows[0], y, value=alpha, out=out)

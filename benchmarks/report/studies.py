@@ -24,7 +24,7 @@ SOLVER_TERMS = (
     "answer is judged by the study's own test, and a NIST fit needs 4 certified digits. SciPy's "
     "methods are `hybr`, L-BFGS-B, preconditioned CG, GMRES, the best of Anderson's and Broyden's "
     "methods, and `least_squares`. *Matched* means tolerances as tight as the test, "
-    '`x_scale="jac"`, and a window for GMRES as large as ours. *Evaluations* are ours over those of '
+    '`x_scale="jac"`, and a window for GMRES and L-BFGS-B as large as ours. *Evaluations* are ours over those of '
     "SciPy at its defaults, as the geometric mean over the problems that both solved."
 )
 
@@ -99,7 +99,18 @@ def solvers_page(findings: Findings) -> Iterator[str]:
         problems["**all**"] = [row for rows in problems.values() for row in rows]
         yield tables.table_of_records([_tally(kind, rows) for kind, rows in problems.items()])
         yield SOLVER_TERMS
+    speeds = [_speed(findings, work) for work in findings.studies.get("solver-speed", {})]
+    if speeds:
+        yield "Our seconds over the peer's, which is SciPy or, for equilibria, torchdeq:"
+        yield tables.table(["work", "both solved", "median", "least", "most"], speeds)
     yield from details(findings, *SOLVER_STUDIES)
+
+
+def _speed(findings: Findings, work: str) -> list[object]:
+    rows = findings.rows(f"solver-speed/{work}").values()
+    ratios = [row["ratio"] for row in rows if row["solved"] and row["peer solved"]]
+    figures = [statistics.median(ratios), min(ratios), max(ratios)] if ratios else ["", "", ""]
+    return [work, f"{len(ratios)} of {len(rows)}", *figures]
 
 
 def _tally(kind: str, rows: list[dict[str, Any]]) -> dict[str, object]:

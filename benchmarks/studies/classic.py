@@ -28,6 +28,7 @@ from .classic_problems import LEAST_SQUARES, SYSTEMS, Problem
 ROOT = 1e-5  # a norm of F that counts as a root
 SLOPE = 1e-6  # the gradient's largest entry, at which both minimisers' counts stop
 MOST_CALLS = 5000
+WINDOW = 128  # the most pairs that our solvers keep on these problems
 HALVES = ("tuning", "set aside")
 
 
@@ -42,24 +43,42 @@ class Counted:
         return self.function(x) if isinstance(x, Tensor) else self.function(torch.tensor(x)).numpy()
 
 
-def outcome(ours: int, theirs: int, solved: bool, they_solved: bool, result: Result) -> Columns:
-    counts = {"ours": ours, "SciPy": theirs, "solved": solved, "SciPy solved": they_solved}
-    return counts | {"false success": result.converged and not solved} | {"method": result.method}
+def outcome(
+    result: Result, ours: int, theirs: int, solved: bool, they_solved: bool, matched_solved: bool
+) -> Columns:
+    """Return each side's evaluations and success. *Matched* is SciPy with settings like ours."""
+    return {
+        "ours": ours,
+        "SciPy": theirs,
+        "solved": solved,
+        "SciPy solved": they_solved,
+        "matched solved": matched_solved,
+        "false success": result.converged and not solved,
+        "method": result.method,
+    }
 
 
 def alone(evaluations: int, solved: bool) -> Columns:
-    """What the paper's method does with no other beside it."""
+    """Return what the paper's method does with no other beside it."""
     return {"nltgcr": evaluations, "nltgcr solved": solved}
 
 
 def system(problem: Problem, factor: int) -> Columns:
-    F, x0 = problem[0], factor * torch.tensor(problem[1], dtype=torch.float64)
-    ours, theirs = Counted(F), Counted(F)
-    result, x = root(ours, x0), torch.tensor(scipy.optimize.root(theirs, x0.numpy()).x)
-    solved = (bool(F(found).norm() < ROOT) for found in (result.x, x))
-    found = outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+    F, start = problem
+    x0 = factor * torch.tensor(start, dtype=torch.float64)
+
+    def is_root(x: Any) -> bool:
+        return bool(F(torch.as_tensor(x)).norm() < ROOT)
+
+    ours = Counted(F)
+    theirs = Counted(F)
+    result = root(ours, x0)
+    default = scipy.optimize.root(theirs, x0.numpy())
+    matched = scipy.optimize.root(Counted(F), x0.numpy(), tol=1e-14, options={"maxfev": MOST_CALLS})
+    successes = is_root(result.x), is_root(default.x), is_root(matched.x)
     paper = root(F, x0, method="nltgcr")
-    return found | alone(paper.evaluations, bool(F(paper.x).norm() < ROOT))
+    found = outcome(result, ours.calls, theirs.calls, *successes)
+    return found | alone(paper.evaluations, is_root(paper.x))
 
 
 def minimum(problem: Problem) -> Columns:
@@ -91,10 +110,14 @@ def minimum(problem: Problem) -> Columns:
     options = {"ftol": 0, "gtol": SLOPE, "maxfun": MOST_CALLS}
     scipy.optimize.minimize(both, x0.numpy(), jac=True, method="L-BFGS-B", options=options)
     theirs, they_solved = count()
-    bends = torch.linalg.eigvalsh(torch.autograd.functional.hessian(plain, result.x))
-    saddle = bool(bends[0] < -1e-6 * bends[-1])
+    scipy.optimize.minimize(
+        both, x0.numpy(), jac=True, method="L-BFGS-B", options=options | {"maxcor": WINDOW}
+    )
+    _, matched_solved = count()
+    curvatures = torch.linalg.eigvalsh(torch.autograd.functional.hessian(plain, result.x))
+    saddle = bool(curvatures[0] < -1e-6 * curvatures[-1])
     minimize(f, x0, rtol=0, atol=SLOPE, max_iter=MOST_CALLS, method="nltgcr")
-    found = outcome(ours, theirs, solved, they_solved, result)
+    found = outcome(result, ours, theirs, solved, they_solved, matched_solved)
     return found | alone(*count()) | {"ends on a saddle": saddle}
 
 
@@ -106,14 +129,19 @@ def linear(build: Callable[[], Tensor], jacobi: bool) -> Columns:
     if jacobi:
         M = A.diag().reciprocal().diag()
         result = tgcr(ours, b, preconditioner=M)
-        x, _ = scipy.sparse.linalg.cg(operator, b.numpy(), rtol=1e-8, M=M.numpy())
+        default, _ = scipy.sparse.linalg.cg(operator, b.numpy(), rtol=1e-8, M=M.numpy())
+        matched = default
     else:
         result = tgcr(ours, b)
-        x, _ = scipy.sparse.linalg.gmres(operator, b.numpy(), rtol=1e-8, restart=20, maxiter=200)
-    solved = (
-        bool((b - A @ found).norm() < 2e-8 * b.norm()) for found in (result.x, torch.tensor(x))
-    )
-    found = outcome(ours.calls, theirs.calls, next(solved), next(solved), result)
+        gmres = partial(scipy.sparse.linalg.gmres, b=b.numpy(), rtol=1e-8, maxiter=200)
+        default, _ = gmres(operator, restart=20)
+        matched, _ = gmres(A.numpy(), restart=WINDOW)
+
+    def solves(x: Any) -> bool:
+        return bool((b - A @ torch.as_tensor(x)).norm() < 2e-8 * b.norm())
+
+    successes = solves(result.x), solves(default), solves(matched)
+    found = outcome(result, ours.calls, theirs.calls, *successes)
     return found | alone(found["ours"], found["solved"])  # for a function, that is the default
 
 
@@ -138,7 +166,7 @@ def equilibrium(activation: str, width: int, radius: float) -> Columns:
             method(theirs, start.numpy(), line_search=None, **stop)
             counts.append(theirs.calls)
     solved = bool((H(result.x) - result.x).norm() <= 1.01 * target)
-    found = outcome(ours.calls, min(counts, default=500), solved, bool(counts), result)
+    found = outcome(result, ours.calls, min(counts, default=500), solved, bool(counts), bool(counts))
     paper = fixed_point(H, start, method="nltgcr")
     return found | alone(paper.evaluations, bool((H(paper.x) - paper.x).norm() <= 1.01 * target))
 

@@ -1,7 +1,8 @@
 """`least_squares` beside SciPy's on NIST's 27 nonlinear regressions, each from both of its starts.
 
 The data and the certified values are those of NIST's Statistical Reference Datasets. Both solvers
-have their defaults, and are judged by the x that comes back.
+have their defaults, and SciPy also runs with tolerances and scaling that match ours. Each is judged
+by the x that comes back.
 """
 
 import json
@@ -22,7 +23,9 @@ from ..data.source import DataSource
 from ..study import Columns, Row
 from .classic import Counted
 
-DIGITS, CERTIFIED = 4, 11
+DIGITS = 4  # that count as solved
+CERTIFIED = 11
+MATCHED = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "x_scale": "jac", "max_nfev": 3000}
 
 
 def rational(b: Tensor, x: Tensor) -> Tensor:
@@ -98,6 +101,7 @@ def measure(name: str, start: int) -> Columns:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = scipy.optimize.least_squares(counted, x0.numpy())
+        matched = scipy.optimize.least_squares(Counted(f), x0.numpy(), **MATCHED)
     own, their = (digits(x, problem["certified"]) for x in (ours.x, double(theirs.x)))
     return {
         "digits": own,
@@ -107,6 +111,7 @@ def measure(name: str, start: int) -> Columns:
         "SciPy": counted.calls,
         "solved": own >= DIGITS,
         "SciPy solved": their >= DIGITS,
+        "matched solved": digits(double(matched.x), problem["certified"]) >= DIGITS,
         "false success": ours.converged and own < DIGITS,
         "SciPy's false success": bool(theirs.success) and their < DIGITS,
     }

@@ -19,9 +19,11 @@ from ..data.source import DataSource
 from ..study import Columns, Row
 from ..training import clock, stored
 from . import classic_problems as classic
+from . import nist
 from .classic import ROOT, SLOPE, Counted
 
 CPU = torch.device("cpu")
+SMALL_FITS = ("Chwirut2", "DanWood", "Gauss1", "Misra1a", "Rat43")
 SCALABLE: dict[str, tuple[Callable[[Tensor], Tensor], list[float]]] = {
     "Broyden tridiagonal": (classic.broyden_tridiagonal, [-1.0]),
     "extended Rosenbrock": (classic.rosenbrock, [-1.2, 1]),
@@ -110,6 +112,19 @@ def equilibrium(batch: int, width: int, turns: int) -> Columns:
     )
 
 
+def small_fit(name: str, turns: int) -> Columns:
+    """One of NIST's regressions, from its second start. Both sides get the same function."""
+    problem = nist.problems()[name]
+    residuals = nist.residuals(name)
+    x0 = nist.double(problem["starts"][1])
+    return race(
+        lambda: least_squares(residuals, x0).x,
+        lambda: scipy.optimize.least_squares(Counted(residuals), x0.numpy()).x,
+        lambda x: nist.digits(x, problem["certified"]) >= nist.DIGITS,
+        turns,
+    )
+
+
 def curves(count: int) -> Columns:
     """a exp(−bt) + c through 30 noisy points. SciPy loops over a function written in NumPy."""
     torch.manual_seed(0)
@@ -152,6 +167,8 @@ def rows(
     for name, problem in (classic.LEAST_SQUARES | larger).items():
         if not name.startswith("boundary value, "):
             yield Row("minima", name, partial(minimum, *problem, turns))
+    for name in SMALL_FITS:
+        yield Row("fits", name, partial(small_fit, name, turns))
     for peclet in (0.05, 0.5):
         name = f"{side**2:,} unknowns, cell Péclet number {peclet}"
         yield Row("convection", name, partial(convection, side, peclet, 1))

@@ -12,30 +12,44 @@ from torch import Tensor
 
 Each = Any  # a float, an int or a bool; or a tensor of one for each problem
 
-SAFE = 1e-12, 1e18  # norms whose squares neither underflow nor overflow, even in single precision
+# Norms in this range have squares that neither underflow nor overflow, even in single precision.
+MIN_SAFE_NORM = 1e-12
+MAX_SAFE_NORM = 1e18
+
+
+def can_peek(tensor: Tensor) -> bool:
+    """Return whether reading a value is free, and so worth it to save arithmetic."""
+    return tensor.is_cpu
 
 
 def number(value: Tensor) -> Each:
-    """From a reduction over the last dimension."""
+    """Return the result of a reduction over the last dimension as an `Each`."""
     return value if value.ndim else value.item()
 
 
-def dot(a: Tensor, b: Tensor) -> Each:
-    """The first is conjugated."""
-    return torch.vdot(a, b).item() if a.ndim == 1 else torch.linalg.vecdot(a, b)
+def dot(first: Tensor, second: Tensor) -> Each:
+    """Return each problem's inner product. The first vector is conjugated."""
+    if first.ndim == 1:
+        return torch.vdot(first, second).item()
+    return torch.linalg.vecdot(first, second)
 
 
-def norm(a: Tensor) -> Each:
-    """The 2-norm, also where the squares underflow or overflow: a false zero would be a success."""
-    value = math.sqrt(dot(a, a).real) if a.ndim == 1 else torch.linalg.vector_norm(a, dim=-1)
-    if everyone((SAFE[0] < value) & (value < SAFE[1])) or not a.shape[-1]:
-        return value
-    top = a.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
-    return number(torch.linalg.vector_norm(a / top, dim=-1) * top.squeeze(-1))
+def norm(vectors: Tensor) -> Each:
+    """Return the 2-norm, even where the squares underflow: a false zero would be a success."""
+    if vectors.ndim == 1:
+        value = math.sqrt(dot(vectors, vectors).real)
+        if MIN_SAFE_NORM < value < MAX_SAFE_NORM or not len(vectors):
+            return value
+    elif can_peek(vectors) or not vectors.shape[-1]:
+        values = torch.linalg.vector_norm(vectors, dim=-1)
+        if not vectors.shape[-1] or ((values > MIN_SAFE_NORM) & (values < MAX_SAFE_NORM)).all():
+            return values
+    largest = vectors.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(vectors.dtype).tiny)
+    return number(torch.linalg.vector_norm(vectors / largest, dim=-1) * largest.squeeze(-1))
 
 
 def full(like: Tensor, value: Each) -> Each:
-    """This value for each problem of which `like` holds the vectors."""
+    """Return this value for each problem of which `like` holds the vectors."""
     if like.ndim == 1:
         return value
     dtype = torch.bool if isinstance(value, bool) else like.dtype.to_real()
@@ -43,67 +57,80 @@ def full(like: Tensor, value: Each) -> Each:
 
 
 def column(value: Each) -> Each:
-    """Shaped to multiply each problem's vector."""
+    """Return the numbers in a shape that multiplies each problem's vector."""
     return value.unsqueeze(-1) if isinstance(value, Tensor) else value
 
 
-def shifted(x: Tensor, length: Each, d: Tensor) -> Tensor:
-    """x + length · d"""
+def add_scaled(x: Tensor, length: Each, direction: Tensor) -> Tensor:
+    """Return x + length · direction."""
     if isinstance(length, Tensor):
-        return torch.addcmul(x, length.unsqueeze(-1), d)
-    return torch.add(x, d, alpha=length) if abs(length) < SAFE[1] else x + d * length
+        return torch.addcmul(x, length.unsqueeze(-1), direction)
+    if abs(length) < MAX_SAFE_NORM:  # `alpha` must fit the tensors' dtype
+        return torch.add(x, direction, alpha=length)
+    return x + direction * length
 
 
-def where(mask: Each, first: Each, second: Each) -> Each:
-    """For each problem its number, vector or matrix of one or the other."""
+def where(mask: Each, if_true: Each, if_false: Each) -> Each:
+    """Choose, for each problem, between two numbers, vectors or matrices."""
     if not isinstance(mask, Tensor):
-        return first if mask else second
-    dims = max(getattr(first, "ndim", 1), getattr(second, "ndim", 1))
-    if dims > 1 and isinstance(first, Tensor) and isinstance(second, Tensor) and everyone(mask):
-        return first
-    return torch.where(mask.view(-1, *[1] * (dims - 1)), first, second)
+        return if_true if mask else if_false
+    dims = max(getattr(if_true, "ndim", 1), getattr(if_false, "ndim", 1))
+    both_large = dims > 1 and isinstance(if_true, Tensor) and isinstance(if_false, Tensor)
+    if both_large and can_peek(mask) and mask.all():
+        return if_true
+    return torch.where(mask.view(-1, *[1] * (dims - 1)), if_true, if_false)
 
 
-def no(mask: Each) -> Each:
+def not_(mask: Each) -> Each:
     return ~mask if isinstance(mask, Tensor) else not mask
 
 
-def anyone(mask: Each) -> bool:
+def any_(mask: Each) -> bool:
     return bool(mask.any()) if isinstance(mask, Tensor) else bool(mask)
 
 
-def everyone(mask: Each) -> bool:
+def all_(mask: Each) -> bool:
     return bool(mask.all()) if isinstance(mask, Tensor) else bool(mask)
 
 
-def finite(value: Each) -> Each:
+def maybe_any(mask: Each) -> bool:
+    """`any_`, for skipping work that is harmless to do. On a GPU it says True without waiting."""
+    if isinstance(mask, Tensor) and not can_peek(mask):
+        return True
+    return any_(mask)
+
+
+def is_finite(value: Each) -> Each:
     return abs(value) < math.inf
 
 
-def ratio(a: Each, b: Each) -> Each:
-    """a / b as a tensor would have it, with no exception for a zero."""
-    return a / b if isinstance(b, Tensor) or b else a * math.inf
+def divide(numerator: Each, denominator: Each) -> Each:
+    """Divide as tensors do, with an infinity or a NaN in place of an exception."""
+    if isinstance(denominator, Tensor) or denominator:
+        return numerator / denominator
+    return numerator * math.inf
 
 
-def root(value: Each) -> Each:
+def sqrt(value: Each) -> Each:
     if isinstance(value, Tensor):
         return value.sqrt()
     return math.sqrt(value) if value >= 0 else math.nan
 
 
-def least(a: Each, b: Each) -> Each:
-    """A NaN in the first gives the second."""
-    return where(a < b, a, b)
+def minimum(first: Each, second: Each) -> Each:
+    """Return the smaller. A NaN in the first gives the second."""
+    return where(first < second, first, second)
 
 
-def most(a: Each, b: Each) -> Each:
-    """A NaN in the first gives the second."""
-    return where(a > b, a, b)
+def maximum(first: Each, second: Each) -> Each:
+    """Return the larger. A NaN in the first gives the second."""
+    return where(first > second, first, second)
 
 
-def worst(value: Each) -> float:
-    return value.max().item() if isinstance(value, Tensor) else value
+def largest(value: Each) -> Each:
+    """Return the largest number of any problem. A tensor's stays on its device."""
+    return value.max() if isinstance(value, Tensor) else value
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return matrix.mv(vector) if vector.ndim == 1 else (matrix @ vector.unsqueeze(-1)).squeeze(-1)

@@ -9,16 +9,16 @@ from torch import Tensor
 from nltgcr_torch.checks import require
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.implicit import differentiable
-from nltgcr_torch.solvers.loop import Attempt
+from nltgcr_torch.solvers.loop import MethodFactory
 from nltgcr_torch.solvers.methods.bicgstab import BiCGStab
-from nltgcr_torch.solvers.methods.krylov import mismatch
+from nltgcr_torch.solvers.methods.krylov import shows_asymmetry
 from nltgcr_torch.solvers.methods.tgcr import TGCR, solve_linear
+from nltgcr_torch.solvers.options import Options, full_precision
 from nltgcr_torch.solvers.result import Result
-from nltgcr_torch.solvers.settings import Settings
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 
 METHODS = ("auto", "tgcr", "nltgcr", "bicgstab")
-LARGE = 10_000  # unknowns of a sparse matrix, from which a wide window costs more than it saves
+LARGE_SPARSE = 10_000  # unknowns, from which a wide window costs more than it saves
 
 Linear = Tensor | Callable[[Tree], Tree]
 
@@ -38,78 +38,102 @@ def tgcr(
     batched: bool = False,
     method: str = "auto",
 ) -> Result:
-    """Solve Ax = b, until ‖b − Ax‖ ≤ max(rtol ‖b‖, atol).
+    """Solve the linear system Ax = b by the paper's Algorithm 1.
 
-    Without `rtol`, each equation must also be solved in its own scale, and a solution that is as
-    good as rounding allows is a success.
+    By default it stops once ‖b − Ax‖ is 1e-8 of ‖b‖ (1e-5 in single precision), or as small as
+    rounding allows, and each equation is also small beside its own terms |b| + |A||x|.
 
     Args:
-        A: a dense or sparse square matrix, or a linear function of tensors shaped like `b`.
-        b: the right-hand side, real or complex. If A is a function, it may be a tuple or a dict.
-        x0: the first iterate; zero by default.
-        m: pairs in the window. One is enough when A is Hermitian; None keeps all, which is GCR and
-            has the residuals of GMRES.
-        rtol: by default 1e-8 in double precision and 1e-5 in single.
-        atol: an absolute tolerance.
-        max_iter: by default ten times the unknowns, and at least 2,000.
-        callback: called with the iterate after each iteration.
-        preconditioner: a matrix or function that approximates A⁻¹. It may change between calls.
-        max_m: the pairs to which the window may grow if A proves not to be Hermitian; by default
-            32, or up to 128 for a small problem. `max_m=m` holds it at m, as printed.
-        batched: whether the first dimension of `b` counts independent systems.
-        method: "tgcr" (or "nltgcr") is the paper's. "auto" is too, but it first tries "bicgstab" on
-            a large sparse matrix that is not Hermitian, unless m, max_m or a preconditioner is set.
+        A: A dense or sparse square matrix, or a linear function of tensors that are built like `b`.
+            With `batched`, it may be a dense batch of matrices.
+        b: The right-hand side, real or complex, in single or double precision. If A is a function,
+            it may be a tuple, list or dict of tensors.
+        x0: The first iterate. Default: zero.
+        m: The pairs in the window at the start. One is enough when A is Hermitian. None keeps all,
+            which is GCR and has the residuals of GMRES. Default: 1.
+        max_m: The pairs to which the window may grow if A proves not to be Hermitian. `max_m=m`
+            holds it at m, as the paper does. Default: 32, or up to 128 for a small problem.
+        rtol: If given, the test is ‖b − Ax‖ ≤ max(rtol · ‖b‖, atol), and nothing else.
+            Default: None, for the test described above.
+        atol: A residual with a smaller norm is always a success. Default: 0.
+        max_iter: The most iterations. Default: ten times the unknowns, and at least 2,000.
+        callback: Called with the iterate after each iteration. Default: None.
+        preconditioner: A matrix or a function that approximates A⁻¹. It may change between calls.
+            Default: None.
+        batched: Whether the first dimension of `b` counts independent systems. Default: False.
+        method: "tgcr" (or "nltgcr") is the paper's, and "bicgstab" needs no window. Default:
+            "auto", which is the paper's, but first tries BiCGStab on a large sparse matrix that is
+            not Hermitian, unless `m`, `max_m` or a preconditioner is set.
 
-    The solution is differentiable with respect to `b`, `A` and the tensors that `A` uses.
+    Returns:
+        A `Result`. Its `x` is the solution, built like `b`, or the best finite iterate if
+        `converged` is False; `status` then says why. `fun` is Ax. `x` is differentiable
+        with respect to `b`, `A` and the tensors that `A` uses.
 
-    >>> tgcr(torch.tensor([[0.0, 1.0], [-1.0, 0.0]]), torch.tensor([1.0, 2.0])).x.round()
-    tensor([-2.,  1.])
+    Example:
+        >>> A = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
+        >>> tgcr(A, torch.tensor([1.0, 2.0])).x.round()
+        tensor([-2.,  1.])
+
+    References:
+        He, Zhao, Tang, Ho, Saad and Xi, "An Efficient Nonlinear Acceleration method that Exploits
+        Symmetry of the Hessian", 2022, arXiv:2210.12573.
     """
-    settings = Settings(m, max_m, rtol, atol, max_iter, callback, batched)
+    options = Options(m, max_m, rtol, atol, max_iter, callback, batched)
     unknowns = Unknowns("b", b, batched, real=False)
-    right = unknowns.flat(b, "b")
+    right_side = unknowns.flat(b, "b")
     require(method in METHODS, "method", method, f"one of {METHODS}")
     require(method != "bicgstab" or not batched, "method", method, "'tgcr' with batched=True")
-    tracked = transforms.plain(right, "b").requires_grad
+    transforms.refuse_vmap(right_side, "b")
     start = None if x0 is None else unknowns.flat(x0, "x0").detach().clone()
     multiply = _Product("A", A, unknowns)
-    precondition = (
-        None if preconditioner is None else _Product("preconditioner", preconditioner, unknowns)
-    )
-    with torch.autocast(right.device.type, enabled=False):
-        attempts: list[Attempt] = [BiCGStab] * (method == "bicgstab")
-        untouched = (method, m, max_m, precondition, batched) == ("auto", 1, None, None, False)
-        if untouched and multiply.sparse and len(right) >= LARGE and multiply.skew(right.detach()):
-            attempts = [BiCGStab, TGCR]
-        solve = solve_linear(
-            multiply, unknowns, right.detach(), settings, precondition, start, attempts
-        )
-        solve.problem.tracked, solve.problem.evaluations = (
-            tracked or multiply.tracked,
-            multiply.calls,
-        )
-        return differentiable(solve, solve.result(), lambda x: multiply.graph(x) - right)
+    precondition = None
+    if preconditioner is not None:
+        precondition = _Product("preconditioner", preconditioner, unknowns)
+
+    with full_precision(right_side.device):
+        constant = right_side.detach()
+        methods: list[MethodFactory] = [BiCGStab] if method == "bicgstab" else []
+        all_default = method == "auto" and m == 1 and max_m is None and precondition is None
+        is_large = multiply.is_sparse and not batched and len(constant) >= LARGE_SPARSE
+        if all_default and is_large and multiply.is_asymmetric(constant):
+            methods = [BiCGStab, TGCR]
+        solve = solve_linear(multiply, unknowns, constant, options, precondition, start, methods)
+
+        b_needs_gradient = transforms.plain(right_side).requires_grad
+        solve.problem.uses_gradients = b_needs_gradient or multiply.uses_gradients
+        solve.problem.evaluations = multiply.calls
+        return differentiable(solve, solve.result(), lambda x: multiply.recorded(x) - right_side)
 
 
 class _Product:
     """A matrix or a function as an operator on flat vectors."""
 
     def __init__(self, name: str, source: Linear, unknowns: Unknowns) -> None:
-        self.name, self.source, self.unknowns, self.calls = name, source, unknowns, 0
+        self.name = name
+        self.source = source
+        self.unknowns = unknowns
+        self.calls = 0
         self.matrix: Tensor | None = None
-        self.tracked = isinstance(source, Tensor) and transforms.plain(source, name).requires_grad
-        self.sparse = isinstance(source, Tensor) and source.layout != torch.strided
+        self.uses_gradients = False
+        self.is_sparse = False
         if isinstance(source, Tensor):
+            transforms.refuse_vmap(source, name)
             self._check(source, unknowns.leaves[0])
-            self.matrix = _compressed(source.detach()) if self.sparse else source.detach()
+            self.uses_gradients = transforms.plain(source).requires_grad
+            self.is_sparse = source.layout != torch.strided
+            self.matrix = _compressed(source.detach()) if self.is_sparse else source.detach()
         elif not callable(source):
             raise TypeError(f"{name} is a {type(source).__name__}. Pass a tensor or a function.")
 
     def _check(self, matrix: Tensor, b: Tensor) -> None:
-        size, batch = self.unknowns.sizes[0], (len(b),) if self.unknowns.batched else ()
-        dense = batch if matrix.layout == torch.strided else ()
-        square = matrix.shape in ((size, size), (*dense, size, size))
-        if not (self.unknowns.single and square and b.shape in ((*batch, size), (*batch, size, 1))):
+        size = self.unknowns.sizes[0]
+        batch = self.unknowns.batch_shape
+        matrix_shapes = [(size, size)] + (
+            [(*batch, size, size)] if matrix.layout == torch.strided else []
+        )
+        b_fits = self.unknowns.is_tensor and b.shape in ((*batch, size), (*batch, size, 1))
+        if matrix.shape not in matrix_shapes or not b_fits:
             raise ValueError(
                 f"{self.name} has shape {tuple(matrix.shape)} and b {tuple(b.shape)}. Pass an "
                 "n × n matrix and one vector of n values; or, with batched=True, one matrix or a "
@@ -125,32 +149,34 @@ class _Product:
         self.calls += 1
         if self.matrix is not None:
             return _times(self.matrix, vector)
-        image = self.graph(vector)
+        product = self.recorded(vector)
         if self.calls == 1:
-            self.tracked = transforms.plain(image, f"{self.name}(x)").requires_grad
-        self.tracked = self.tracked or image.requires_grad
-        return image.detach().clone()  # the function may use that memory again
+            transforms.refuse_vmap(product, f"{self.name}(x)")
+            self.uses_gradients = transforms.plain(product).requires_grad
+        self.uses_gradients |= product.requires_grad
+        return product.detach().clone()  # the function may use that memory again
 
-    def graph(self, vector: Tensor) -> Tensor:
-        """The product, recorded by autograd."""
+    def recorded(self, vector: Tensor) -> Tensor:
+        """Return the product, recorded by autograd."""
         if not isinstance(self.source, Tensor):
-            image = self.source(self.unknowns.shaped(vector.clone()))
-            return self.unknowns.flat(image, f"{self.name}(x)")
-        if not self.sparse:
+            product = self.source(self.unknowns.shaped(vector.clone()))
+            return self.unknowns.flat(product, f"{self.name}(x)")
+        if not self.is_sparse:
             return _times(self.source, vector)
         # torch's own sparse product has a dense gradient, of n × n numbers.
         rows, columns, entries = _entries(self.source)
         return torch.zeros_like(vector).index_add(-1, rows, entries * vector[..., columns])
 
-    def skew(self, like: Tensor) -> bool:
-        """Whether two products show that it is not Hermitian."""
+    def is_asymmetric(self, like: Tensor) -> bool:
+        """Return whether two products show that it is not Hermitian."""
         places = torch.arange(len(like), device=like.device)
-        q = self(p := (places * places % len(like)).to(like.dtype).cos())
-        return bool(mismatch(p, q, q, self(q), torch.finfo(like.dtype).eps ** 0.5))
+        p = (places * places % len(like)).to(like.dtype).cos()  # as good as random
+        q = self(p)
+        return bool(shows_asymmetry(p, q, q, self(q), torch.finfo(like.dtype).eps ** 0.5))
 
 
 def _compressed(matrix: Tensor) -> Tensor:
-    """As CSR with short indices, which has the fastest product."""
+    """Return it as CSR with short indices, which has the fastest product."""
     with warnings.catch_warnings():  # of CSR's beta state
         warnings.simplefilter("ignore", UserWarning)
         matrix = matrix.to_sparse_csr()
@@ -161,7 +187,7 @@ def _compressed(matrix: Tensor) -> Tensor:
 
 
 def _entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows, columns and values of a sparse matrix. The values keep their graph."""
+    """Return the rows, columns and values of a sparse matrix. The values keep their graph."""
     if matrix.layout == torch.sparse_csr:
         rows = torch.repeat_interleave(matrix.crow_indices().diff())
         return rows, matrix.col_indices(), matrix.values()
@@ -171,5 +197,5 @@ def _entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
     if vectors.ndim == 1 or matrix.ndim == 3:
-        return each.times(matrix, vectors)
+        return each.matvec(matrix, vectors)
     return (matrix @ vectors.T).T.contiguous()

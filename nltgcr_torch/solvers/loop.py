@@ -1,21 +1,33 @@
-"""The one loop that drives every method, and the one place that declares success."""
+"""The one loop that drives every method, and the one place that declares success.
+
+A solver tries one or more methods in turn. A method iterates until it fails, or until its iterate
+is a *candidate*: one that is worth the convergence check of `stopping.py`.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
+from nltgcr_torch.solvers.options import Options
 from nltgcr_torch.solvers.problem import Point, Roots
 from nltgcr_torch.solvers.result import Result, Status
-from nltgcr_torch.solvers.settings import Settings
-from nltgcr_torch.solvers.stopping import Goal, Stall
+from nltgcr_torch.solvers.stopping import Patience, Stall, StoppingTest
 from nltgcr_torch.window import Window
 
+# A batch keeps each problem's status as a number: its place in `Status`, or one of these two.
 STATUSES = list(Status)
-RUNNING, LOOK = -1, -2  # beside the indices of STATUSES
+RUNNING = -1
+CANDIDATE = -2
+
+
+def code_of(status: Status) -> int:
+    return STATUSES.index(status)
 
 
 class Stop(Exception):
@@ -25,174 +37,217 @@ class Stop(Exception):
         self.status = status
 
 
-class Outcome(NamedTuple):
-    """Of a step. `Method.point` is where it led."""
+@dataclass
+class Outcome:
+    """What a method reports of one step. `Method.point` is where the step led."""
 
     slope: Each = None  # ‖ΔF‖ / ‖Δx‖ over the step that was tried
     stuck: Each = False  # no step can help any more
-    singular: Each = False  # the same, as the Jacobian is singular
-    arrived: Each = False  # by the method's own measure, which is finer than the residual's norm
-    level: Each = None  # that measure, if stagnation is to be judged by it
+    singular: Each = False  # the same, because the Jacobian is singular
+    converged: Each = False  # by the method's own measure, which is finer than the residual's norm
+    progress: Each = None  # that measure, if stagnation is to be judged by it
 
 
 class Method:
-    """Holds a `point`, and a row of each of its tensors, windows and points for each problem."""
+    """An iteration. Each tensor, window or point that it holds has a row for each problem."""
 
     name: ClassVar[str]
-    patience: tuple[float, float]  # for `Stall`
-    judges = False  # whether `arrived` is the default test itself, and no call for a look
-    counts = False  # whether it reports its iterations itself
+    patience: Patience
+    has_own_test = False  # if so, `Outcome.converged` replaces the default convergence check
+    steps_are_cycles = False  # if so, it reports the iterations inside each step itself
 
     def __init__(self, solve: "Solve", point: Point) -> None:
-        self.solve, self.problem, self.point = solve, solve.problem, point
+        self.solve = solve
+        self.problem = solve.problem
+        self.point = point
 
     def step(self) -> Outcome:
         raise NotImplementedError
 
 
-Attempt = Callable[["Solve", Point], Method]
+MethodFactory = Callable[["Solve", Point], Method]
 
 
-def narrowed(value: Any, keep: Tensor) -> Any:
-    """Without the rows of finished problems."""
+def keep_rows(value: Any, rows: Tensor) -> Any:
+    """Return the value without the finished problems of a batch. An object is changed in place."""
     if isinstance(value, Tensor):
-        return value[keep]
+        return value[rows]
     if isinstance(value, Window):
-        return value.of_problems(keep)
+        return value.of_problems(rows)
+    if isinstance(value, list):
+        return [keep_rows(part, rows) for part in value]
+    if isinstance(value, tuple) and hasattr(value, "_fields"):  # such as a `Point`
+        return type(value)(*(keep_rows(part, rows) for part in value))
     if isinstance(value, Method | Stall):
-        vars(value).update({name: narrowed(part, keep) for name, part in vars(value).items()})
-    elif isinstance(value, Point | list):
-        parts = [narrowed(part, keep) for part in value]
-        return Point(*parts) if isinstance(value, Point) else parts
+        for name, attribute in list(vars(value).items()):
+            setattr(value, name, keep_rows(attribute, rows))
     return value
 
 
 class Solve:
     """For each problem: the best point whose true residual is known, and why it stopped."""
 
-    def __init__(self, problem: Roots, settings: Settings, start: Point, reference: Each) -> None:
-        self.problem, self.settings, self.start, self.best = problem, settings, start, start
-        self.goal, self.batched = Goal(problem, settings, start, reference), settings.batched
-        self.max_iter = settings.iterations(start.x.shape[-1])
-        self.residuals, self.method = [each.worst(start.residual)], ""
-        self.codes = self.code(
-            Status.NON_FINITE, start.merit == math.inf, each.full(start.x, RUNNING)
-        )
-        exact = start.residual <= (settings.atol if self.goal.default else self.goal.tolerance)
-        self.codes = self.code(Status.CONVERGED, exact & (start.merit < math.inf), self.codes)
+    def __init__(self, problem: Roots, options: Options, start: Point, reference: Each) -> None:
+        """`reference` is the norm that `rtol` multiplies."""
+        self.problem = problem
+        self.options = options
+        self.start = start
+        self.best = start
+        self.test = StoppingTest(problem, options, start, reference)
+        self.max_iter = options.max_iter_for(start.x.shape[-1])
+        self.residuals = [each.largest(start.residual)]
+        self.method_name = ""
 
-    @staticmethod
-    def code(status: Status, mask: Each, otherwise: Each) -> Each:
-        return each.where(mask, STATUSES.index(status), otherwise)
+        tolerance = options.atol if self.test.is_default else self.test.tolerance
+        solved = start.residual <= tolerance
+        codes = each.where(solved, code_of(Status.CONVERGED), each.full(start.x, RUNNING))
+        self.codes = each.where(start.merit < math.inf, codes, code_of(Status.NON_FINITE))
 
     @property
-    def left(self) -> int:
-        """Iterations."""
+    def iterations_left(self) -> int:
         return self.max_iter + 1 - len(self.residuals)
 
-    def iterated(self, x: Tensor, residual: Each) -> None:
-        self.residuals.append(each.worst(residual))
-        if self.settings.callback is not None:
-            self.settings.callback(
-                self.problem.unknowns.shaped(self.problem.padded(x, self.best.x))
-            )
+    @property
+    def converged(self) -> Each:
+        return self.codes == code_of(Status.CONVERGED)
 
-    def run(self, attempts: Sequence[Attempt]) -> None:
-        """Each attempt gets the problems that those before it left unsolved."""
-        self.method = getattr(attempts[0], "func", attempts[0]).name  # type: ignore[union-attr]
-        for attempt in attempts:
-            unsolved = (self.codes != STATUSES.index(Status.CONVERGED)) & (
-                self.best.merit < math.inf
-            )
-            self.goal.bar, method = each.full(self.start.x, math.inf), None
-            if self.left <= 0 or not each.anyone(unsolved):
+    def count_iteration(self, x: Tensor, residual: Each) -> None:
+        """Record an iterate of the problems under work, and show it to the user's callback."""
+        self.residuals.append(each.largest(residual))
+        if self.options.callback is not None:
+            whole = self.problem.to_whole_batch(x, self.best.x)
+            self.options.callback(self.problem.unknowns.shaped(whole))
+
+    def run(self, methods: Sequence[MethodFactory]) -> None:
+        """Give each method in turn the problems that those before it left unsolved."""
+        first: Any = getattr(methods[0], "func", methods[0])
+        self.method_name = first.name
+        for make_method in methods:
+            unsolved = each.not_(self.converged) & (self.best.merit < math.inf)
+            self.test.forget_failed_checks()
+            if self.iterations_left <= 0 or not each.any_(unsolved):
                 break
-            before, self.codes = self.best, each.where(unsolved, RUNNING, self.codes)
-            while each.anyone(self.codes == RUNNING):
-                best = self.focus(self.codes == RUNNING)
-                # One problem keeps its method's memory when a look fails. A batch starts afresh.
-                method = attempt(self, best) if self.batched or method is None else method
-                self.iterate(method, best)
-                self.look(unsolved, method)
-                unsolved = self.codes == RUNNING
-            assert method is not None
-            solved = self.codes == STATUSES.index(Status.CONVERGED)
-            if each.anyone(self.best.merit < before.merit) or each.everyone(solved):
-                self.method = method.name
-        self.codes = self.code(Status.MAX_ITER, self.codes == RUNNING, self.codes)
+            self.codes = each.where(unsolved, RUNNING, self.codes)
+            self._run_method(make_method)
+        self.codes = each.where(self.codes == RUNNING, code_of(Status.MAX_ITER), self.codes)
 
-    def focus(self, mask: Each) -> Point:
-        """Work on these problems alone."""
-        self.problem.rows = None if each.everyone(mask) else mask.nonzero().squeeze(1)
-        return Point(*map(self.problem.own, self.best))
+    def _run_method(self, make_method: MethodFactory) -> None:
+        merit_before = self.best.merit
+        method = None
+        while each.any_(self.codes == RUNNING):
+            running = self.codes == RUNNING
+            best = self._focus(running)
+            # One problem keeps its method's memory when a check fails. A batch starts afresh.
+            if method is None or self.options.batched:
+                method = make_method(self, best)
+            self._iterate(method, best)
+            self._check(running, method)
+        helped = each.any_(self.best.merit < merit_before) or each.all_(self.converged)
+        if method is not None and helped:
+            self.method_name = method.name
 
-    def iterate(self, method: Method, best: Point) -> None:
-        """Until every working problem has failed, or is worth a look."""
-        problem, goal, count = self.problem, self.goal, 0
-        stall = Stall(best.x, *method.patience)
-        if method.counts:  # its steps are whole cycles, of which even the first must gain
-            stall.after(method.point.residual)
-        while self.left > 0:
-            last, ended = method.point.residual, Status.STAGNATION
+    def _focus(self, mask: Each) -> Point:
+        """Work on these problems alone, and return their best points."""
+        self.problem.rows = None if each.all_(mask) else mask.nonzero().squeeze(1)
+        return self.problem.working_point(self.best)
+
+    def _iterate(self, method: Method, best: Point) -> None:
+        """Step until every problem under work has failed or is a candidate."""
+        problem = self.problem
+        stall = Stall(best.x, method.patience)
+        if method.steps_are_cycles:  # even the first must then make progress
+            stall.update(method.point.residual)
+        steps = 0
+        while self.iterations_left > 0:
+            last_residual = method.point.residual
+            failure = Status.STAGNATION
             try:
                 outcome = method.step()
             except Stop as stop:
-                outcome, ended = Outcome(stuck=True), stop.status
-            point, count = method.point, count + 1
-            if not method.counts:
-                self.iterated(point.x, point.residual)
-            if count & (count - 1) == 0:
-                goal.note(point)
-            sound, look = point.merit < math.inf, outcome.arrived
-            if not (method.judges and goal.default):
-                look = look & goal.default | goal.worth_a_look(point, outcome.slope, last)
-            elif goal.atol:
-                look = look | (point.residual <= goal.atol)
-            look = look & sound
-            best = best.unless(sound & (look | (point.merit <= best.merit)), point)
-            level = point.residual if outcome.level is None else outcome.level
-            stuck = stall.after(level, point.merit if problem.minimizing else None) | outcome.stuck
-            done = look | stuck | outcome.singular
-            if each.anyone(done):
-                codes = self.code(ended, stuck & (self.left > 0), each.full(best.x, RUNNING))
-                codes = each.where(look, LOOK, self.code(Status.BREAKDOWN, outcome.singular, codes))
-                self.record(best, self.code(Status.NON_FINITE, done & each.no(sound), codes))
-                if each.everyone(done):
-                    return
-                keep = (~done).nonzero().squeeze(1)
-                method, stall, best = narrowed([method, stall, best], keep)
-                problem.rows = keep if problem.rows is None else problem.rows[keep]
-        self.record(best, each.full(best.x, RUNNING))
+                outcome = Outcome(stuck=True)
+                failure = stop.status
+            point = method.point
+            steps += 1
+            if not method.steps_are_cycles:
+                self.count_iteration(point.x, point.residual)
+            if steps.bit_count() == 1:  # at powers of two, so that it costs little
+                self.test.observe(point)
 
-    def record(self, best: Point, codes: Each) -> None:
+            finite = point.merit < math.inf
+            candidate = finite & self._is_candidate(method, outcome, last_residual)
+            best = best.replaced(finite & (candidate | (point.merit <= best.merit)), point)
+            progress = point.residual if outcome.progress is None else outcome.progress
+            stalled = stall.update(progress, point.merit if problem.minimizing else None)
+            stuck = stalled | outcome.stuck
+            done = candidate | stuck | outcome.singular
+            if not each.any_(done):
+                continue
+
+            codes = each.full(best.x, RUNNING)
+            codes = each.where(stuck & (self.iterations_left > 0), code_of(failure), codes)
+            codes = each.where(outcome.singular, code_of(Status.BREAKDOWN), codes)
+            codes = each.where(candidate, CANDIDATE, codes)
+            codes = each.where(done & each.not_(finite), code_of(Status.NON_FINITE), codes)
+            self._record(best, codes)
+            if each.all_(done):
+                return
+            kept = (~done).nonzero().squeeze(1)
+            method, stall, best = keep_rows([method, stall, best], kept)
+            problem.rows = kept if problem.rows is None else problem.rows[kept]
+        self._record(best, each.full(best.x, RUNNING))
+
+    def _is_candidate(self, method: Method, outcome: Outcome, last_residual: Each) -> Each:
+        test = self.test
+        if method.has_own_test and test.is_default:
+            under_atol = (method.point.residual <= test.atol) & (test.atol > 0)
+            return outcome.converged | under_atol
+        by_norm = test.is_candidate(method.point, outcome.slope, last_residual)
+        return by_norm | outcome.converged if test.is_default else by_norm
+
+    def _record(self, best: Point, codes: Each) -> None:
+        """Store the best points and the codes of the problems under work."""
         if self.problem.rows is None:
-            self.best, self.codes = best, codes
+            self.best = best
+            self.codes = codes
         else:
-            self.best = Point(*map(self.problem.padded, best, self.best))
-            self.codes = self.problem.padded(codes, self.codes)
+            self.best = Point(*map(self.problem.to_whole_batch, best, self.best))
+            self.codes = self.problem.to_whole_batch(codes, self.codes)
 
-    def look(self, worked: Each, method: Method) -> None:
-        """Judge these problems. Rounding may be what stopped one that failed."""
-        failed = self.codes == STATUSES.index(Status.NON_FINITE)
-        point, codes = self.focus(worked), self.problem.own(self.codes)
-        if method.judges and self.goal.default:
-            solved = codes == LOOK
-        elif each.everyone(self.problem.own(failed)):
+    def _check(self, worked_on: Each, method: Method) -> None:
+        """Judge these problems. Even one that failed may have been stopped only by rounding."""
+        point = self._focus(worked_on)
+        codes = self.problem.working(self.codes)
+        if method.has_own_test and self.test.is_default:
+            solved = codes == CANDIDATE
+        elif each.all_(codes == code_of(Status.NON_FINITE)):
             solved = each.full(point.x, False)
         else:
-            solved = self.goal.examine(point, stalled=codes >= 0)
-        codes = each.where(codes == LOOK, RUNNING, codes)
-        codes = self.code(Status.MAX_ITER, (codes == RUNNING) & (self.left <= 0), codes)
-        self.record(point, self.code(Status.CONVERGED, solved, codes))
+            has_failed = codes >= 0
+            solved = self.test.is_solved(point, stalled=has_failed)
+        codes = each.where(codes == CANDIDATE, RUNNING, codes)
+        out_of_iterations = (codes == RUNNING) & (self.iterations_left <= 0)
+        codes = each.where(out_of_iterations, code_of(Status.MAX_ITER), codes)
+        self._record(point, each.where(solved, code_of(Status.CONVERGED), codes))
         self.problem.rows = None
 
     def result(self) -> Result:
-        problem, best = self.problem, self.best
-        with transforms.outside():  # a transform's tensors have no list
-            codes = transforms.plain(self.codes).tolist() if self.batched else [self.codes]
+        """Return what the user gets, without a derivative."""
+        residuals = [*self.residuals[:-1], each.largest(self.best.residual)]
+        codes = [self.codes]
+        if self.options.batched:
+            with transforms.outside():  # a transform's tensors have no list
+                codes = transforms.plain(self.codes).tolist()
+                residuals = torch.stack([transforms.plain(norm) for norm in residuals]).tolist()
         statuses = tuple(STATUSES[int(code)] for code in codes)
-        status = next((s for s in statuses if s is not Status.CONVERGED), Status.CONVERGED)
-        residuals = [*self.residuals[:-1], each.worst(best.residual)]
-        x, fun = problem.unknowns.shaped(best.x.clone()), problem.fun(best)
-        counts = len(residuals) - 1, problem.evaluations
-        return Result(x, status, *counts, residuals, fun, statuses, self.method)
+        failures = (status for status in statuses if status is not Status.CONVERGED)
+        fun = self.problem.fun(self.best)
+        return Result(
+            x=self.problem.unknowns.shaped(self.best.x.clone()),
+            status=next(failures, Status.CONVERGED),
+            iterations=len(residuals) - 1,
+            evaluations=self.problem.evaluations,
+            residuals=residuals,
+            fun=fun,
+            statuses=statuses,
+            method=self.method_name,
+        )

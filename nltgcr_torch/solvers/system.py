@@ -12,7 +12,8 @@ from nltgcr_torch.solvers.unknowns import Tree, Unknowns
 class System(Roots):
     """`A` and the preconditioner take the flat vectors of the whole batch, and return new ones."""
 
-    name, linear = "A", True
+    name = "A"
+    linear = True
 
     def __init__(
         self,
@@ -22,26 +23,31 @@ class System(Roots):
         x0: Tensor,
         preconditioner: Operator | None,
     ) -> None:
-        self.A, self.b, self.preconditioner, self.unknowns = A, b, preconditioner, unknowns
+        self.A = A
+        self.b = b
+        self.preconditioner = preconditioner
+        self.unknowns = unknowns
         # With b = 0, no relative tolerance would be within reach of another start.
-        self.start = self.whole = each.where(each.number(b.any(-1)), x0, torch.zeros_like(x0))
-        self.eps, self.rows, self.evaluations = torch.finfo(b.dtype).eps, None, 0
+        self.start = each.where(each.number(b.any(-1)), x0, torch.zeros_like(x0))
+        self.eps = torch.finfo(b.dtype).eps
+        self.rows = None
+        self.evaluations = 0
 
-    def apply(self, operator: Operator, v: Tensor) -> Tensor:
-        return operator(v) if self.rows is None else operator(self.padded(v))[self.rows]
+    def _apply(self, operator: Operator, v: Tensor) -> Tensor:
+        return operator(v) if self.rows is None else operator(self.to_whole_batch(v))[self.rows]
 
-    def called(self, x: Tensor) -> Tensor:
+    def output(self, x: Tensor) -> Tensor:
         self.evaluations += 1
-        return self.apply(self.A, x)
+        return self._apply(self.A, x)
 
     def precondition(self, r: Tensor) -> Tensor:
-        return r if self.preconditioner is None else self.apply(self.preconditioner, r)
+        return r if self.preconditioner is None else self._apply(self.preconditioner, r)
 
-    def system(self, x: Tensor, called: Tensor) -> Tensor:
-        return called - self.own(self.b)
+    def system(self, x: Tensor, output: Tensor) -> Tensor:
+        return output - self.working(self.b)
 
     def change(self, point: Point, shift: Tensor) -> Tensor:
-        return self.called(shift)
+        return self.output(shift)
 
     def fun(self, point: Point) -> Tree:
         return self.unknowns.shaped(point.value + self.b)

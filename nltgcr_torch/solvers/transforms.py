@@ -19,7 +19,7 @@ UNDER_VMAP = (
 
 
 def levels() -> int:
-    """How many of `torch.func`'s derivatives are being taken around this call."""
+    """Return how many of `torch.func`'s derivatives are being taken around this call."""
     stack = _functorch.get_interpreter_stack() or ()
     return sum(level.key() != _functorch.TransformType.Vmap for level in stack)
 
@@ -29,21 +29,34 @@ def transformed() -> bool:
 
 
 def forward_mode() -> bool:
-    """Whether tensors may carry tangents."""
+    """Return whether tensors may carry tangents."""
     return forward_ad._current_level >= 0
 
 
-def plain(tensor: Tensor, name: str = "x") -> Tensor:
-    """Without the wrappers of `torch.func`."""
+def plain(tensor: Tensor) -> Tensor:
+    """Return the tensor without the wrappers of `torch.func`."""
+    refuse_vmap(tensor, "x")
     while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            raise ValueError(UNDER_VMAP.format(name=name))
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
 
 
+def refuse_vmap(tensor: Tensor, name: str) -> None:
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise ValueError(UNDER_VMAP.format(name=name))
+        tensor = _functorch.get_unwrapped(tensor)
+
+
+def seeded_draws(distribution: Callable[..., Tensor], count: int, seed: int) -> Tensor:
+    """Return the same random numbers at every call, on the CPU, without the user's generators."""
+    generator = torch.Generator().manual_seed(seed)
+    with outside():  # vmap refuses random numbers
+        return distribution(count, generator=generator, device="cpu")
+
+
 def pullback(function: Operator, x: Tensor) -> tuple[Tensor, Operator | None]:
-    """Its value, and u ↦ Jᵀu; None if autograd sees no dependence on x.
+    """Return the value, and u ↦ Jᵀu. That is None if autograd sees no dependence on x.
 
     Where gradients are enabled, Jᵀu can be differentiated in turn. Plain autograd is quicker and
     takes any function, but `torch.func` forbids it inside its transforms.
@@ -56,13 +69,19 @@ def pullback(function: Operator, x: Tensor) -> tuple[Tensor, Operator | None]:
         value = function(leaf)
 
     def product(u: Tensor) -> Tensor:
-        again = torch.is_grad_enabled()
-        options = {"retain_graph": True, "create_graph": again, "materialize_grads": True}
-        return torch.autograd.grad(value, leaf, u, **options)[0]  # type: ignore[arg-type]
+        (gradient,) = torch.autograd.grad(
+            value,
+            leaf,
+            u,
+            retain_graph=True,
+            create_graph=torch.is_grad_enabled(),
+            materialize_grads=True,
+        )
+        return gradient
 
     return value, product if value.requires_grad else None
 
 
 def pushforward(transposed: Operator, like: Tensor) -> Operator | None:
-    """v ↦ Jv from u ↦ Jᵀu, which is linear; None if that cannot be differentiated."""
+    """Return v ↦ Jv from u ↦ Jᵀu, which is linear; or None if that cannot be differentiated."""
     return pullback(transposed, torch.zeros_like(like).detach())[1]

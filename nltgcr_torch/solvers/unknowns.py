@@ -25,51 +25,63 @@ class Unknowns:
     """
 
     def __init__(self, name: str, example: Tree, batched: bool, real: bool) -> None:
-        self.name, self.batched = name, batched
-        self.leaves, self.spec = pytree.tree_flatten(example)
-        self.single = isinstance(example, Tensor)
-        for leaf in self.leaves or [example]:
-            _check_leaf(name, leaf)
-        first = self.leaves[0]
+        self.name = name
+        self.batched = batched
         self.real = real
-        if len({(x.dtype.to_real() if real else x.dtype, x.device) for x in self.leaves}) > 1:
-            found = [f"{x.dtype} on {x.device}" for x in self.leaves]
-            raise ValueError(f"{name} has tensors of {found}. Give them one dtype and device.")
-        if batched and (
-            len({x.shape[:1] for x in self.leaves}) > 1 or not first.ndim or not len(first)
-        ):
+        self.leaves, self.spec = pytree.tree_flatten(example)
+        self.is_tensor = isinstance(example, Tensor)
+        self._check(example)
+
+        first = self.leaves[0]
+        self.device = first.device
+        self.count = len(first) if batched else 1
+        self.batch_shape = (self.count,) if batched else ()
+        self.sizes = [
+            leaf.numel() // self.count * (2 if self._is_split(leaf) else 1) for leaf in self.leaves
+        ]
+        flat_shape = (*self.batch_shape, *self.sizes)
+        self.is_flat = self.is_tensor and not self._is_split(first) and first.shape == flat_shape
+
+    def _is_split(self, leaf: Tensor) -> bool:
+        """Return whether each of its entries becomes a pair of real numbers."""
+        return self.real and leaf.is_complex()
+
+    def _check(self, example: Tree) -> None:
+        for leaf in self.leaves or [example]:
+            _check_leaf(self.name, leaf)
+        kinds = {(x.dtype.to_real() if self.real else x.dtype, x.device) for x in self.leaves}
+        if len(kinds) > 1:
+            found = [f"{leaf.dtype} on {leaf.device}" for leaf in self.leaves]
+            raise ValueError(f"{self.name} has tensors of {found}. Give them one dtype and device.")
+        counts = {len(leaf) if leaf.ndim else 0 for leaf in self.leaves}
+        if self.batched and (len(counts) > 1 or 0 in counts):
+            shapes = [tuple(leaf.shape) for leaf in self.leaves]
             raise ValueError(
-                f"batched=True, but {name} has shapes {[tuple(x.shape) for x in self.leaves]}. "
+                f"batched=True, but {self.name} has shapes {shapes}. "
                 "Give each tensor a first dimension that counts the problems, at least one."
             )
-        self.count, self.device = len(first) if batched else 1, first.device
-        self.sizes = [
-            x.numel() * (1 + (real and x.is_complex())) // self.count for x in self.leaves
-        ]
-        self.lead = (self.count,) if batched else ()
-        paired = real and first.is_complex()
-        self.direct = self.single and not paired and first.shape == (*self.lead, *self.sizes)
 
     def flat(self, tree: Tree, name: str) -> Tensor:
-        """`tree`, which must be like the example, laid flat."""
-        if self.direct:
+        """Return `tree`, which must be built like the example, as flat vectors."""
+        if self.is_flat:
             check_like(name, tree, self.name, self.leaves[0])
             return tree
         try:
-            leaves = [tree] if self.single else self.spec.flatten_up_to(tree)
+            leaves = [tree] if self.is_tensor else self.spec.flatten_up_to(tree)
         except ValueError as error:
             raise ValueError(f"{name} is not built like {self.name}. Make it so: {error}") from None
         rows = []
         for leaf, like, size in zip(leaves, self.leaves, self.sizes, strict=True):
             check_like(name, leaf, self.name, like)
-            pairs = self.real and leaf.is_complex()
-            leaf = torch.view_as_real(leaf.resolve_conj()) if pairs else leaf
-            rows.append(leaf.reshape(*self.lead, size))
-        return rows[0] if self.single else torch.cat(rows, -1)
+            if self._is_split(leaf):
+                leaf = torch.view_as_real(leaf.resolve_conj())
+            rows.append(leaf.reshape(*self.batch_shape, size))
+        return rows[0] if self.is_tensor else torch.cat(rows, -1)
 
     def shaped(self, flat: Tensor) -> Tree:
-        if self.single:
-            return flat if self.direct else self._leaf(flat, self.leaves[0])
+        """Return flat vectors in the form of the example."""
+        if self.is_tensor:
+            return flat if self.is_flat else self._leaf(flat, self.leaves[0])
         pieces = flat.split(self.sizes, -1)
         leaves = [
             self._leaf(piece.clone(), like) for piece, like in zip(pieces, self.leaves, strict=True)
@@ -81,39 +93,39 @@ class Unknowns:
             piece = torch.view_as_complex(piece.reshape(-1, 2))
         return piece.reshape(like.shape)
 
-    def limits(self, bounds: Any) -> tuple[Tensor, Tensor]:
+    def flat_bounds(self, bounds: Any) -> tuple[Tensor, Tensor]:
         """`bounds` as two flat vectors. SciPy's pair for each unknown is not guessed at."""
         real = not any(leaf.is_complex() for leaf in self.leaves)
         require(real, "bounds", bounds, "real unknowns with them")
         pair = isinstance(bounds, tuple | list) and len(bounds) == 2
         require(pair and not self._may_be_pairs(bounds), "bounds", bounds, BOUNDS)
-        lower, upper = (
-            self.spread(bounds[0], "lower", -math.inf),
-            self.spread(bounds[1], "upper", math.inf),
-        )
-        require(
-            bool((lower <= upper).all()), "bounds", bounds, f"lower ≤ upper throughout, in {BOUNDS}"
-        )
+        lower = self._flat_bound(bounds[0], "lower", -math.inf)
+        upper = self._flat_bound(bounds[1], "upper", math.inf)
+        ordered = bool((lower <= upper).all())
+        require(ordered, "bounds", bounds, f"lower ≤ upper throughout, in {BOUNDS}")
         return lower, upper
 
     def _may_be_pairs(self, bounds: Any) -> bool:
-        """Whether they make sense as a (low, high) for each of two unknowns, and another sense."""
-        if sum(self.sizes) != 2 or not all(isinstance(part, tuple | list) for part in bounds):
+        """Return whether they could be SciPy's (low, high) for each of two unknowns, and differ."""
+        if sum(self.sizes) != 2:
             return False
-        if any(
-            len(part) != 2 or any(torch.is_tensor(x) and x.numel() > 1 for x in part)
-            for part in bounds
-        ):
-            return False
-        (a, b), (c, d) = (
-            (-math.inf if x is None else x, math.inf if y is None else y) for x, y in bounds
-        )
-        return bool(a <= b and c <= d and (a < b or c < d) and b != c)
+        pairs = []
+        for part in bounds:
+            if not isinstance(part, tuple | list) or len(part) != 2:
+                return False
+            if any(torch.is_tensor(end) and end.numel() > 1 for end in part):
+                return False
+            low, high = part
+            pairs.append((-math.inf if low is None else low, math.inf if high is None else high))
+        (first_low, first_high), (second_low, second_high) = pairs
+        ordered = first_low <= first_high and second_low <= second_high
+        has_room = first_low < first_high or second_low < second_high
+        return bool(ordered and has_room and first_high != second_low)
 
-    def spread(self, bound: Tree, name: str, absent: float) -> Tensor:
+    def _flat_bound(self, bound: Tree, name: str, absent: float) -> Tensor:
         """A bound as a flat vector. It is None, or broadcasts to each tensor, or is like them."""
         try:
-            whole = self.single or pytree.tree_structure(bound).is_leaf()
+            whole = self.is_tensor or pytree.tree_structure(bound).is_leaf()
             parts = [bound] * len(self.leaves) if whole else self.spec.flatten_up_to(bound)
             leaves = [
                 torch.as_tensor(

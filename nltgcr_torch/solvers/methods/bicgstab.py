@@ -9,39 +9,57 @@ import math
 import torch
 
 from nltgcr_torch.solvers import transforms
-from nltgcr_torch.solvers.each import dot, finite, norm, ratio, shifted
+from nltgcr_torch.solvers.each import add_scaled, divide, dot, is_finite, norm
 from nltgcr_torch.solvers.loop import Outcome
-from nltgcr_torch.solvers.methods.tgcr import Cycles
-from nltgcr_torch.solvers.stopping import Stall
+from nltgcr_torch.solvers.methods.tgcr import LinearMethod
+from nltgcr_torch.solvers.stopping import Patience, Stall
 
 
-class BiCGStab(Cycles):
+class BiCGStab(LinearMethod):
+    """The names are those of van der Vorst's Algorithm 2."""
+
     name = "bicgstab"
 
     def step(self) -> Outcome:
-        problem, solve = self.problem, self.solve
-        x, _, r, residual, _ = self.point
-        # The usual shadow, r itself, is soon orthogonal to all that a flow has carried downstream.
-        with transforms.outside():
-            draws = torch.randn(len(r), generator=torch.Generator().manual_seed(0), device="cpu")
-        shadow, p = draws.to(r), r
+        problem = self.problem
+        solve = self.solve
+        x = self.point.x
+        r = self.point.r
+        residual = self.point.residual
+        best_x = x
+        best_residual = residual
+        target = solve.test.target()
         # On a grid, nothing falls until the iterations have crossed it.
-        stall = Stall(x, 200 + 2 * math.sqrt(len(x)), 0.99)
-        rho, target, best = dot(shadow, r), solve.goal.target(), (residual, x)
-        while residual > target and solve.left > 0 and not stall.after(residual):
-            v = problem.called(first := problem.precondition(p))
-            if not finite(alpha := ratio(rho, dot(shadow, v))) or not alpha:
+        stall = Stall(x, Patience(steps=200 + 2 * math.sqrt(len(x)), factor=0.99))
+
+        # The usual shadow, r itself, is soon orthogonal to all that a flow has carried downstream.
+        shadow = transforms.seeded_draws(torch.randn, len(r), seed=0).to(r)
+        p = r
+        rho = dot(shadow, r)
+        while residual > target and solve.iterations_left > 0 and not stall.update(residual):
+            y = problem.precondition(p)
+            v = problem.output(y)
+            alpha = divide(rho, dot(shadow, v))
+            if not is_finite(alpha) or alpha == 0:
                 break
-            s = shifted(r, -alpha, v)
-            t = problem.called(second := problem.precondition(s))
-            along, tt = dot(t, s), dot(t, t).real
-            omega = along / tt if tt else 0.0
-            x, r = shifted(shifted(x, alpha, first), omega, second), shifted(s, -omega, t)
-            solve.iterated(x, residual := norm(r))
-            best = (residual, x) if residual < best[0] else best
-            last, rho = rho, dot(shadow, r)
-            if not finite(beta := ratio(rho * alpha, last * omega)):
+            s = add_scaled(r, -alpha, v)
+            z = problem.precondition(s)
+            t = problem.output(z)
+            t_squared = dot(t, t).real
+            omega = dot(t, s) / t_squared if t_squared else 0.0
+            x = add_scaled(add_scaled(x, alpha, y), omega, z)
+            r = add_scaled(s, -omega, t)
+
+            residual = norm(r)
+            solve.count_iteration(x, residual)
+            if residual < best_residual:
+                best_x = x
+                best_residual = residual
+            last_rho = rho
+            rho = dot(shadow, r)
+            beta = divide(rho * alpha, last_rho * omega)
+            if not is_finite(beta):
                 break
-            p = shifted(r, beta, shifted(p, -omega, v))
-        self.point = problem.at(best[1])
+            p = add_scaled(r, beta, add_scaled(p, -omega, v))
+        self.point = problem.at(best_x)
         return Outcome()

@@ -1,4 +1,4 @@
-"""Products with the Jacobian, and the length of the finite difference that stands in for one."""
+"""Products with the Jacobian by forward differences (Dennis and Schnabel, 1983, section 5.4)."""
 
 import math
 from collections.abc import Callable
@@ -8,86 +8,119 @@ from torch import Tensor
 
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each, norm
-from nltgcr_torch.solvers.problem import Point, Roots
+from nltgcr_torch.solvers.problem import FINITE_DIFFERENCE, Point, Roots
 
 RETRIES = 4  # of a difference that was lost in rounding, or left the function's domain
-RESCALE = 30.0  # of its length, at each
+RESCALE = 30.0  # of its length, at each retry
 RESOLVED = 300  # rounding errors of F: a smaller difference has too few digits
 
 
-def scales(problem: Roots, x: Tensor) -> Tensor:
-    """Each unknown's size. One that is passing through zero keeps that of its start."""
-    start = problem.own(problem.start)
+def typical_sizes(problem: Roots, x: Tensor) -> Tensor:
+    """Return each unknown's size. One that is passing through zero keeps that of its start."""
+    start = problem.working(problem.start)
     return torch.maximum(x.abs(), torch.where(start == 0, 1, start.abs().clamp_max(1)))
 
 
-class Jacobian:
+class JacobianProduct:
     """v ↦ J(x)v at a single problem's point. The first product settles the difference's length.
 
-    With `relative`, each unknown is moved by a share of its own size, not of that of all.
+    With `relative`, each unknown is moved by a fraction of its own size, not of that of all.
     """
 
     def __init__(self, problem: Roots, point: Point, relative: bool) -> None:
-        self.problem, self.x, self.r = problem, point.x, point.r
-        self.scales = scales(problem, point.x) if relative else None
-        size = len(self.x) ** 0.5 if relative else 1 + norm(self.x)
-        self.length, self.settled = math.sqrt(problem.eps) * size, False
+        self.problem = problem
+        self.point = point
+        self.sizes = typical_sizes(problem, point.x) if relative else None
+        size = math.sqrt(len(point.x)) if relative else 1 + norm(point.x)
+        self.length = math.sqrt(problem.eps) * size
+        self.is_settled = False
 
     def __call__(self, v: Tensor) -> Tensor:
         problem = self.problem
-        exact = problem.jvp != "finite-difference"
-        if exact and (product := problem.exact_product(self.x, v)) is not None:
-            return problem.system(v, product)
-        size = norm(v if self.scales is None else v / self.scales)
+        if problem.jvp != FINITE_DIFFERENCE:
+            product = problem.exact_product(self.point.x, v)
+            if product is not None:
+                return problem.system(v, product)
+
+        size = norm(v if self.sizes is None else v / self.sizes)
         for _ in range(1 + RETRIES):
             epsilon = self.length / size if size else 1.0
-            change = problem.evaluate(each.shifted(self.x, epsilon, v))[0] + self.r
-            if self.settled:
+            value, _ = problem.evaluate(each.add_scaled(self.point.x, epsilon, v))
+            change = value + self.point.r
+            if self.is_settled:
                 break
-            moved = norm(change)
-            if RESOLVED * problem.eps * norm(self.r) <= moved < math.inf:
+            change_norm = norm(change)
+            if RESOLVED * problem.eps * norm(self.point.r) <= change_norm < math.inf:
                 break
-            self.length *= RESCALE if math.isfinite(moved) else RESCALE**-2
-        self.settled = True
+            self.length *= RESCALE if math.isfinite(change_norm) else RESCALE**-2
+        self.is_settled = True
         return change.div_(epsilon)
 
 
-def jacobian(
-    problem: Roots, x: Tensor, value: Tensor, system: Callable[..., Tensor], wanted: Each
+def whole_jacobian(
+    problem: Roots,
+    x: Tensor,
+    value: Tensor,
+    system: Callable[[Tensor, Tensor], Tensor],
+    wanted: Each,
 ) -> Tensor:
-    """That of `system(x, called(x))`, which is `value` at x. It is sound where it is `wanted`."""
-    units = torch.eye(x.shape[-1], dtype=torch.bool, device=x.device).unbind()
-    J = x.new_zeros(*x.shape, value.shape[-1])  # transposed, so that a column is one block
-    pending = list(range(len(units)))
-    if problem.jvp != "finite-difference":
-        for j, unit in enumerate(unit.to(x.dtype).expand_as(x) for unit in units):
-            if (product := problem.exact_product(x, unit)) is not None:
-                J[..., j, :] = system(unit, product)
-                pending.remove(j)
-    lengths = math.sqrt(problem.eps) * scales(problem, x) * torch.where(x < 0, -1, 1)  # from zero
-    unsound = torch.zeros_like(x, dtype=torch.bool)
-    unsound[..., pending] = True
+    """Return the Jacobian of `system(x, problem.output(x))`, which is `value` at x.
+
+    Columns come from the problem's `jvp` if it has one, and else from differences.
+
+    Args:
+        wanted: The problems whose differences are worth retrying.
+    """
+    size = x.shape[-1]
+    units = torch.eye(size, dtype=torch.bool, device=x.device).unbind()
+    columns = x.new_zeros(*x.shape, value.shape[-1])  # Jᵀ, so that each column is one block
+    pending = list(range(size))
+    if problem.jvp != FINITE_DIFFERENCE:
+        for index, unit in enumerate(units):
+            direction = unit.to(x.dtype).expand_as(x)
+            product = problem.exact_product(x, direction)
+            if product is not None:
+                columns[..., index, :] = system(direction, product)
+                pending.remove(index)
+
+    away_from_zero = torch.where(x < 0, -1, 1)
+    lengths = math.sqrt(problem.eps) * typical_sizes(problem, x) * away_from_zero
+    unresolved = torch.zeros_like(x, dtype=torch.bool)
+    unresolved[..., pending] = True
     for attempt in range(1 + RETRIES if pending else 0):
-        if problem.bounds is not None:  # go the way that has more room, if this one has too little
-            ahead, behind = (problem.inside(x + way) - x for way in (lengths, -lengths))
-            lengths = torch.where(ahead.abs() >= behind.abs() / 2, ahead, behind)
-        moved = problem.inside(x + lengths)
-        points = (torch.where(units[j], moved, x) for j in pending)
-        change = torch.stack([system(z, problem.called(z)) for z in points], -2)
-        change, whole = change.sub_(value.unsqueeze(-2)), len(pending) == len(units)
-        own = ... if whole else (..., pending)
-        # An entry's change is resolved if it stands out from that entry's rounding.
-        sizes = (change / value.abs().clamp_min(torch.finfo(x.dtype).tiny).unsqueeze(-2)).abs_()
-        finite, lost = change.sum(-1).isfinite(), sizes.amax(-1) <= RESOLVED * problem.eps
-        change = change.div_((moved - x)[own].unsqueeze(-1))
-        if whole and not attempt:
-            J = change
+        lengths = _within_bounds(problem, x, lengths)
+        moved = problem.clamp(x + lengths)
+        points = (torch.where(units[index], moved, x) for index in pending)
+        changes = torch.stack([system(point, problem.output(point)) for point in points], -2)
+        changes.sub_(value.unsqueeze(-2))
+
+        # A column is resolved if some entry's change stands out from that entry's rounding.
+        magnitudes = value.abs().clamp_min(torch.finfo(x.dtype).tiny).unsqueeze(-2)
+        lost = (changes / magnitudes).abs_().amax(-1) <= RESOLVED * problem.eps
+        finite = changes.sum(-1).isfinite()
+        quotients = changes.div_((moved - x)[..., pending].unsqueeze(-1))
+        if attempt == 0 and len(pending) == size:
+            columns = quotients
         else:
-            old = J[..., pending, :]
-            J[..., pending, :] = torch.where(unsound[own].unsqueeze(-1), change, old)
-        unsound[own] &= (lost | ~finite) & each.column(wanted)
-        if not unsound.any():
+            replace = unresolved[..., pending].unsqueeze(-1)
+            columns[..., pending, :] = torch.where(replace, quotients, columns[..., pending, :])
+        unresolved[..., pending] &= (lost | ~finite) & each.column(wanted)
+        if not unresolved.any():
             break
-        lengths[own] = torch.where(finite, lengths[own] * RESCALE, lengths[own] / -RESCALE)
-        pending = [j for j in pending if unsound[..., j].any()]
-    return J.nan_to_num_(0.0, 0.0, 0.0).mT
+
+        old = lengths[..., pending]
+        longer = old * RESCALE
+        if attempt == RETRIES - 1:  # a tiny unknown may say nothing of its scale, as zero does not
+            longer = longer.sign() * longer.abs().clamp_min(math.sqrt(problem.eps))
+        lengths[..., pending] = torch.where(finite, longer, old / -RESCALE)
+        pending = [index for index in pending if unresolved[..., index].any()]
+    return columns.nan_to_num_(0.0, 0.0, 0.0).mT
+
+
+def _within_bounds(problem: Roots, x: Tensor, lengths: Tensor) -> Tensor:
+    """Return the lengths, cut at the bounds, and reversed where that leaves much more room."""
+    if problem.bounds is None:
+        return lengths
+    ahead = problem.clamp(x + lengths) - x
+    behind = problem.clamp(x - lengths) - x
+    return torch.where(ahead.abs() >= behind.abs() / 2, ahead, behind)

@@ -1,125 +1,177 @@
-"""Minima at one gradient an iteration: a conjugate window of secant pairs, which is L-BFGS.
+"""Minima at one gradient an iteration: L-BFGS (Liu and Nocedal, 1989), as a conjugate window.
 
 Every problem of a batch is somewhere in a line search of its own: a failed trial shortens its
 step, while the others go on. With bounds, unknowns that press against one are left out of the
 window's model, and the step is cut off at the others.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from nltgcr_torch.solvers import each
-from nltgcr_torch.solvers.each import Each, no, ratio, where
+from nltgcr_torch.solvers.each import Each, divide, not_, where
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
 from nltgcr_torch.solvers.problem import Point
+from nltgcr_torch.solvers.stopping import Patience
 from nltgcr_torch.window import Window
 
-ARMIJO = 1e-4  # the share of the predicted decrease that a step must achieve
+ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
 FLAT = 1000  # rounding errors of f, within which only its slope can tell whether it fell
 BACKTRACKS = 30
-STEEP, STRETCH = 0.9, 4.0  # a step that keeps this share of its slope stretches the next
+UPHILL_BACKTRACKS = 3  # along a direction that the bounds have turned uphill
+WOLFE = 0.9  # a step that keeps this fraction of its slope was too short,
+STRETCH = 4.0  # and the next is this many times longer
+MIN_FREE_CURVATURE = 0.01  # of a pair's sᵀy: with less among the free unknowns, it is left out
+
+
+@dataclass
+class Secant:
+    """A step s and the gradient's change y over it."""
+
+    s: Tensor
+    y: Tensor
+    s_norm: Each
+    y_norm: Each
+    s_dot_y: Each
 
 
 class LBFGS(Method):
-    name, patience = "lbfgs", (100, 1.0)
+    name = "lbfgs"
+    patience = Patience(steps=100, factor=1.0)
 
     def __init__(self, solve: Solve, point: Point) -> None:
         super().__init__(solve, point)
-        self.widest, x = solve.settings.widest(solve.start.x), point.x
-        self.window = Window.like(x, min(16, self.widest), conjugate=True)
+        x = point.x
+        self.max_pairs = solve.options.max_pairs(solve.start.x)
+        self.window = Window.like(x, min(16, self.max_pairs), conjugate=True)
         self.overlaps = x.new_zeros(*x.shape[:-1], self.window.capacity, self.window.capacity)
-        self.scale = ratio(1, point.residual)  # outside the window: the first step has length 1
-        self.length, self.tries = each.full(x, 1.0), each.full(x, 0)
-        self.fresh, self.d = each.full(x, True), self.direction()
+        self.initial_scale = divide(1, point.residual)  # H₀; the first step has length 1
+        self.length = each.full(x, 1.0)
+        self.backtracks = each.full(x, 0)
+        self.just_restarted = each.full(x, True)
+        self.direction = self._direction()
 
     def step(self) -> Outcome:
-        point, eps = self.point, self.problem.eps
-        trial = self.problem.at(each.shifted(point.x, self.length, self.d))
-        s, y = trial.x - point.x, trial.value - point.value
-        before, bend, length, image = (
-            each.dot(point.value, s),
-            each.dot(s, y),
-            *map(each.norm, (s, y)),
-        )
-        after, change = before + bend, trial.merit - point.merit
-        level = change <= FLAT * eps * abs(point.merit)
-        accepted = (change < 0) & (change <= ARMIJO * before) | level & (abs(after) < -before)
+        point = self.point
+        eps = self.problem.eps
+        trial = self.problem.at(each.add_scaled(point.x, self.length, self.direction))
+        s = trial.x - point.x
+        y = trial.value - point.value
+        secant = Secant(s, y, each.norm(s), each.norm(y), each.dot(s, y))
 
-        curved = accepted & (bend > eps * length * image)
-        if each.anyone(curved):
-            self.scale = where(curved, self.outside(s, y, length, image, bend), self.scale)
-            self.add(s, y, bend, curved)
-        if not each.everyone(accepted):
-            self.length = self.length * shortening(before, after, change)
-        self.length = where(
-            accepted & (after < STEEP * before), STRETCH, where(accepted, 1.0, self.length)
-        )
-        self.tries, self.point = (self.tries + 1) * no(accepted), point.unless(accepted, trial)
+        slope_before = each.dot(point.value, s)
+        slope_after = slope_before + secant.s_dot_y
+        change = trial.merit - point.merit
+        fell_enough = (change < 0) & (change <= ARMIJO * slope_before)
+        flattened = (change <= FLAT * eps * abs(point.merit)) & (abs(slope_after) < -slope_before)
+        accepted = fell_enough | flattened
 
-        lost = (self.tries >= BACKTRACKS) | (length == 0) | no(before < 0) & (self.tries > 3)
-        stuck, straight = lost & self.fresh, accepted & no(curved)
-        if each.anyone(lost | straight):
-            self.window.forget(lost | straight)
-            self.overlaps = where(lost | straight, torch.zeros_like(self.overlaps), self.overlaps)
-            reach = where(lost, 1 + each.norm(self.point.x), length)
-            self.scale = where(lost | straight, ratio(reach, self.point.residual), self.scale)
-            self.tries, self.length = self.tries * no(lost), where(lost, 1.0, self.length)
-        self.fresh = self.fresh & no(accepted) | lost
-        if each.anyone(accepted | lost):
-            self.d = where(accepted | lost, self.direction(), self.d)
-        return Outcome(ratio(image, length), stuck)
+        curved = accepted & (secant.s_dot_y > eps * secant.s_norm * secant.y_norm)
+        if each.any_(curved):
+            self.initial_scale = where(curved, self._scale_from(secant), self.initial_scale)
+            self._add_pair(secant, curved)
+        if each.maybe_any(not_(accepted)):
+            self.length = self.length * _cubic_minimum(slope_before, slope_after, change)
+        too_short = accepted & (slope_after < WOLFE * slope_before)
+        self.length = where(too_short, STRETCH, where(accepted, 1.0, self.length))
+        self.backtracks = where(accepted, 0, self.backtracks + 1)
+        self.point = point.replaced(accepted, trial)
 
-    def add(self, s: Tensor, y: Tensor, bend: Each, curved: Each) -> None:
+        uphill = not_(slope_before < 0) & (self.backtracks > UPHILL_BACKTRACKS)
+        search_failed = (self.backtracks >= BACKTRACKS) | (secant.s_norm == 0) | uphill
+        stuck = search_failed & self.just_restarted
+        restart = search_failed | (accepted & not_(curved))
+        if each.any_(restart):
+            self._restart(restart, search_failed, secant.s_norm)
+        self.just_restarted = (self.just_restarted & not_(accepted)) | search_failed
+        if each.maybe_any(accepted | search_failed):
+            self.direction = where(accepted | search_failed, self._direction(), self.direction)
+        return Outcome(slope=divide(secant.y_norm, secant.s_norm), stuck=stuck)
+
+    def _restart(self, restart: Each, search_failed: Each, last_length: Each) -> None:
+        """Empty these problems' windows. The next step is along the gradient."""
+        self.window.forget(restart)
+        self.overlaps = where(restart, torch.zeros_like(self.overlaps), self.overlaps)
+        next_length = where(search_failed, 1 + each.norm(self.point.x), last_length)
+        scale = divide(next_length, self.point.residual)
+        self.initial_scale = where(restart, scale, self.initial_scale)
+        self.backtracks = where(search_failed, 0, self.backtracks)
+        self.length = where(search_failed, 1.0, self.length)
+
+    def _add_pair(self, secant: Secant, curved: Each) -> None:
         """The pairs stay in order of age: a full window grows, or drops its oldest quarter."""
         window = self.window
         if window.pushed == window.capacity:
-            dropped = max(1, window.pushed // 4) if window.capacity >= self.widest else 0
-            window.drop(dropped) if dropped else window.make_room(self.widest)
-            more = window.capacity - window.pushed
+            dropped = 0
+            if window.capacity >= self.max_pairs:
+                dropped = max(1, window.pushed // 4)
+                window.drop(dropped)
+            else:
+                window.make_room(self.max_pairs)
+            room = window.capacity - window.pushed
             kept = self.overlaps[..., dropped:, dropped:]
-            self.overlaps = torch.nn.functional.pad(kept, (0, more, 0, more))
-        if not each.everyone(curved):
-            s, y, bend = where(curved, s, 0.0), where(curved, y, 0.0), where(curved, bend, 1.0)
-        window.push(s, y, each.column(each.root(bend)))
+            self.overlaps = torch.nn.functional.pad(kept, (0, room, 0, room))
+
+        # A problem without curvature gets a pair of zeros, which is an empty slot.
+        s = where(curved, secant.s, 0.0)
+        y = where(curved, secant.y, 0.0)
+        window.push(s, y, each.column(each.sqrt(where(curved, secant.s_dot_y, 1.0))))
         newest = window.pushed - 1
         row = window.project(window.v[newest])  # only newer v meet older p
         self.overlaps[..., newest, : newest + 1] = row if row.ndim == 1 else row.T
 
-    def outside(self, s: Tensor, y: Tensor, length: Each, image: Each, bend: Each) -> Each:
-        """The inverse curvature to assume outside the window.
+    def _scale_from(self, secant: Secant) -> Each:
+        """Return H₀, the inverse curvature to assume outside the window.
 
-        One that can span the whole problem soon holds every stiff direction, so what is left
+        A window that can span the whole problem soon holds every stiff direction, so what is left
         deserves the longer of Barzilai and Borwein's two estimates.
         """
-        if s.shape[-1] <= self.widest:
-            return ratio(length * length, bend)
-        image = each.norm(y.masked_fill(s == 0, 0)) if self.problem.bounds else image
-        return ratio(bend, image * image)
+        if secant.s.shape[-1] <= self.max_pairs:
+            return divide(secant.s_norm * secant.s_norm, secant.s_dot_y)
+        y_norm = secant.y_norm
+        if self.problem.bounds is not None:
+            y_norm = each.norm(secant.y.masked_fill(secant.s == 0, 0))
+        return divide(secant.s_dot_y, y_norm * y_norm)
 
-    def direction(self) -> Tensor:
-        problem, point, window, scale = (
-            self.problem,
-            self.point,
-            self.window,
-            each.column(self.scale),
-        )
+    def _direction(self) -> Tensor:
+        problem = self.problem
+        point = self.point
+        window = self.window
+        scale = each.column(self.initial_scale)
         if not len(window):
             return point.r * scale
+
         overlaps = self.overlaps[..., : len(window), : len(window)]
-        if problem.bounds and (blocked := problem.blocked(point.x, -point.value)).any():
-            p, v = (window.stored(rows).masked_fill(blocked, 0) for rows in (window.p, window.v))
-            bends = vecdot(p, v)
-            weights = torch.where(bends > 0.01, bends.rsqrt(), 0).unsqueeze(-1)
-            window = Window(p * weights, v * weights, window.pushed, conjugate=True)
-            overlaps = torch.einsum("i...n,j...n->...ij", window.v, window.p)
+        if problem.bounds is not None:
+            active = problem.blocked(point.x, -point.value)
+            if active.any():
+                window = _without(window, active)
+                overlaps = torch.einsum("i...n,j...n->...ij", window.v, window.p)
         y = window.project(point.r)
-        d = window.conjugate_step(point.r.clone(), overlaps, y, lambda left: left.mul_(scale))
-        return d.masked_fill_(problem.blocked(point.x, d), 0) if problem.bounds else d
+        direction = window.conjugate_step(point.r.clone(), overlaps, y, lambda r: r.mul_(scale))
+        if problem.bounds is not None:
+            direction.masked_fill_(problem.blocked(point.x, direction), 0)
+        return direction
 
 
-def shortening(before: Each, after: Each, change: Each) -> Each:
-    """Where the cubic through both ends' values and slopes has its minimum, within safe limits."""
-    a = before + after - 3 * change
-    root = each.root(a * a - before * after)
-    return each.least(each.most(1 - ratio(after + root - a, after - before + 2 * root), 0.1), 0.7)
+def _without(window: Window, active: Tensor) -> Window:
+    """Return a window of the same pairs among the other unknowns alone."""
+    p = window.stored(window.p).masked_fill(active, 0)
+    v = window.stored(window.v).masked_fill(active, 0)
+    curvatures = vecdot(p, v)
+    weights = torch.where(curvatures > MIN_FREE_CURVATURE, curvatures.rsqrt(), 0).unsqueeze(-1)
+    return Window(p * weights, v * weights, window.pushed, conjugate=True)
+
+
+def _cubic_minimum(slope_before: Each, slope_after: Each, change: Each) -> Each:
+    """Return the fraction of a step at which the cubic through its ends is lowest, within limits.
+
+    This is equation 3.59 of Nocedal and Wright (2006).
+    """
+    d1 = slope_before + slope_after - 3 * change
+    d2 = each.sqrt(d1 * d1 - slope_before * slope_after)
+    fraction = 1 - divide(slope_after + d2 - d1, slope_after - slope_before + 2 * d2)
+    return each.minimum(each.maximum(fraction, 0.1), 0.7)

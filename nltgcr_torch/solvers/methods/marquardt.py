@@ -1,7 +1,8 @@
-"""Small least-squares problems: a trust region on the whole Jacobian (Levenberg and Marquardt).
+"""Least squares on the whole Jacobian, by Moré's form of the Levenberg-Marquardt method (1978).
 
-Each unknown is measured by the largest norm that its column has had, as in MINPACK. The Jacobian
-is reduced to the Cholesky factor of JᵀJ, in float64, which a batch does far quicker than a QR.
+The Jacobian is factored as QR, and JᵀJ is never formed. The trust region measures each unknown by
+the largest norm that its column has had, so the steps do not depend on the unknowns' units. Bounds
+are kept by an active set, as in the bounded-variable least squares of Stark and Parker (1995).
 """
 
 import math
@@ -10,121 +11,223 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.solvers import each
-from nltgcr_torch.solvers.each import Each, no, ratio, where
-from nltgcr_torch.solvers.fits import Fits, wide
+from nltgcr_torch.solvers.each import Each, divide, not_, where
+from nltgcr_torch.solvers.factorization import Model, factor, restrict, wide
+from nltgcr_torch.solvers.fit_problem import Fits, Linearization
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
-from nltgcr_torch.solvers.methods.hook import GOOD, POOR, hook_step
 from nltgcr_torch.solvers.methods.lbfgs import ARMIJO, FLAT
+from nltgcr_torch.solvers.methods.trust_region import POOR_GAIN, limit_step
 from nltgcr_torch.solvers.problem import Point
+from nltgcr_torch.solvers.stopping import Patience
 
-RIDGE = 1e-14  # on the unit diagonal of JᵀJ: keeps the factor defined where unknowns are redundant
+GROWING_GAIN = 0.75  # a step with a higher gain doubles the radius
+EXACT_GAIN = 1e-3  # one that is this near to 1 shows a linear model, and raises it tenfold
+TINY_START = 1e-3  # an x0 that is this small beside the residuals says nothing of the scale
+ROUNDING = 4  # units in the last place of a residual
 
 
 class Marquardt(Method):
-    """It has the Gauss-Newton step, so it judges arrival by that, and takes no probes."""
+    """It has the Gauss-Newton step, so it judges convergence by that.
 
-    name, patience, judges = "levenberg-marquardt", (30, 0.9), True
+    Attributes:
+        model: The linear model at the point, among all unknowns.
+        free_model: The same among those outside the active set.
+        largest_columns: The largest norm that each column has had, which is Moré's D.
+    """
+
+    name = "levenberg-marquardt"
+    patience = Patience(steps=30, factor=0.9)
+    has_own_test = True
     problem: Fits
 
     def __init__(self, solve: Solve, point: Point) -> None:
         super().__init__(solve, point)
-        problem, rtol = self.problem, solve.goal.rtol
-        self.loose = solve.goal.each_rtol
-        self.tolerance = (
-            (problem.eps**0.8 if problem.precise else rtol) if problem.exact else self.loose
-        )
-        self.gram = problem.own(problem.gram)
-        self.widest = self.lengths = self.gram.diagonal(0, -2, -1).sqrt()
-        self.reduce()
-        size = each.norm(self.units() * wide(point.x))
-        self.radius = where(size > 0, size, each.norm(self.z))
+        problem = self.problem
+        self.loose_tolerance = solve.test.equation_rtol
+        self.tolerance = problem.eps**0.8 if problem.will_be_differentiated else solve.test.rtol
+        if not problem.has_exact_jacobian:
+            self.tolerance = self.loose_tolerance
 
-    def units(self) -> Tensor:
-        return torch.where(self.widest > 0, self.widest, 1)
+        self.linear = Linearization(*map(problem.working, problem.latest))
+        self.largest_columns = torch.zeros_like(wide(point.x))
+        self._factor()
+        size = each.norm(self._units() * wide(point.x))
+        reducible = each.norm(self.free_model.z)
+        self.radius = where(size > TINY_START * reducible, size, reducible)
 
-    def reduce(self) -> None:
-        """Find R and z, so that the model's fall along d is (‖z‖² − ‖z − Rd‖²) / 2."""
-        point, self.lengths = self.point, self.gram.diagonal(0, -2, -1).sqrt()
-        self.widest, free = torch.fmax(self.widest, self.lengths), self.lengths > 0
-        if self.problem.bounds is not None:
-            free = free & ~self.problem.pressed(point)
-        shrink = torch.where(free, 1 / self.lengths, 0)
-        unit = self.gram * shrink.unsqueeze(-1) * shrink.unsqueeze(-2)
-        unit.diagonal(0, -2, -1).fill_(1 + RIDGE * point.x.shape[-1])
-        L = torch.linalg.cholesky_ex(unit).L
-        self.pivots, self.free = L.diagonal(0, -2, -1).square(), free
-        pull = (wide(point.r) * shrink).unsqueeze(-1)
-        self.z = torch.linalg.solve_triangular(L, pull, upper=False).squeeze(-1)
-        self.R = L.mT * torch.where(free, self.lengths / self.units(), 1).unsqueeze(-2)
+    def _units(self) -> Tensor:
+        return torch.where(self.largest_columns > 0, self.largest_columns, 1)
+
+    def _factor(self) -> None:
+        problem = self.problem
+        J, residuals = problem.loss.weighted(wide(self.linear.J), wide(self.linear.residuals))
+        self.model, self.residual_scale = factor(J, residuals)
+        self.columns = torch.linalg.vector_norm(self.model.R, dim=-2)
+        self.largest_columns = torch.fmax(self.largest_columns, self.columns)
+        self.free = ~problem.active_set(self.point)
+        self.free_model, self.gauss_newton = restrict(self.model, self.free, problem.rank_tolerance)
 
     def step(self) -> Outcome:
-        problem, point, units = self.problem, self.point, self.units()
-        d, length = hook_step(self.R, self.z, self.radius)
-        x = problem.inside(point.x + (d / units).to(point.x))
-        residuals = problem.called(x)
-        cost, taken = problem.cost(residuals), each.times(self.R, wide(x - point.x) * units)
-        predicted = each.dot(taken, self.z) - each.dot(taken, taken) / 2
-        fall, noise = point.merit - cost, FLAT * problem.eps * point.merit
+        problem = self.problem
+        point = self.point
+        x = self._trial_point()
+        residuals = problem.output(x)
+        d = wide(x - point.x)
+        length = each.norm(self._units() * d)
+
+        change = each.matvec(self.model.R, d)
+        predicted = each.dot(change, self.model.z) - each.dot(change, change) / 2
+        fall, noise = self._fall(residuals, x - point.x)
         # Where the cost cannot show the fall, the model is trusted.
-        unseen = (predicted <= noise) & (fall >= -noise)
-        gain = where(unseen, 1.0, ratio(fall, predicted))
-        accepted = (gain > ARMIJO) & (predicted > 0) & (cost < math.inf)
-        longer = where(gain > (1 + GOOD) / 2, each.most(2 * length, self.radius), self.radius)
-        self.radius = where(accepted & (gain > POOR), longer, length / where(accepted, 2, 4))
+        invisible = (predicted <= noise) & (fall >= -noise)
+        gain = where(invisible, 1.0, divide(fall, predicted))
+        accepted = (gain > ARMIJO) & (predicted > 0) & each.is_finite(fall)
+        self._update_radius(length, gain, accepted)
 
-        offset, unmoved = each.norm(self.z), each.number((x == point.x).all(-1))
-        if each.anyone(accepted):
-            trial, gram = problem.linearised(x, residuals, cost, accepted)
-            accepted = accepted & (trial.merit < math.inf)
-            self.point, self.gram = point.unless(accepted, trial), where(accepted, gram, self.gram)
-            problem.gram = problem.padded(self.gram, problem.gram)
-            self.reduce()
-        left = each.norm(self.z)
-        stuck = unmoved | unseen & no(left < offset)
-        close = self.within(left, self.tolerance) | stuck & self.within(left, math.sqrt(self.loose))
-        blind = each.anyone(close) and close & (self.faded() | self.hidden(close))
-        return Outcome(None, stuck, blind, close & no(blind), left)
+        reducible_before = each.norm(self.free_model.z)
+        if each.any_(accepted):
+            self._move(x, residuals, accepted)
+        reducible = each.norm(self.free_model.z)
 
-    def hidden(self, close: Each) -> Each:
-        """Whether residuals that are far smaller than the rest still move an unknown.
+        unmoved = each.number((x == point.x).all(-1))
+        stuck = unmoved | (invisible & not_(reducible < reducible_before))
+        converged = self._is_within(reducible, self.tolerance) | (self.point.merit == 0)
+        if each.maybe_any(stuck):
+            nearly = self._is_within(reducible, math.sqrt(self.loose_tolerance))
+            converged = converged | (stuck & nearly)
+        rank_deficient: Each = False
+        if each.any_(converged):
+            rank_deficient = converged & (self._column_vanished() | self._ignores_small_rows())
+        return Outcome(
+            stuck=stuck,
+            singular=rank_deficient,
+            converged=converged & not_(rank_deficient),
+            progress=reducible,
+        )
 
-        JᵀJ loses them. A QR of the rows in order of size does not, if J has full rank at all.
+    def _step_within_radius(self, model: Model, gauss_newton: Tensor) -> Tensor:
+        units = self._units()
+        scaled_R = model.R / units.unsqueeze(-2)
+        return limit_step(gauss_newton * units, scaled_R, model.z, self.radius) / units
+
+    def _trial_point(self) -> Tensor:
+        """Return the minimum of the model within the trust region and the bounds, roughly.
+
+        The step goes towards the minimum among the free unknowns, until one meets its bound. That
+        one joins the active set, and the others go on.
         """
-        problem, x = self.problem, self.point.x
-        if not each.anyone(doubt := close & each.number(self.pivots.amin(-1) < RIDGE**0.5)):
-            return doubt
-        residuals = problem.called(x)
-        if problem.loss is not None or residuals.shape[-1] < x.shape[-1]:
-            return doubt & False
-        sizes = torch.where(x == 0, 1 / self.units(), x.abs()) * self.free
-        J = wide(problem.jacobian(x, residuals, doubt)) * sizes.unsqueeze(-2)
-        rows = J.norm(dim=-1, keepdim=True)
-        rank = torch.linalg.matrix_rank((J / rows).nan_to_num(0.0), rtol=math.sqrt(self.loose))
-        both = torch.cat([J, wide(residuals).unsqueeze(-1)], -1)
-        R = torch.linalg.qr(both.take_along_dim(rows.argsort(-2, descending=True), -2), "r").R
-        n = x.shape[-1]
-        d = torch.linalg.solve_triangular(R[..., :n, :n], R[..., :n, n:], upper=True).squeeze(-1)
-        return doubt & each.number((rank == n) & ~(d.abs().amax(-1) <= math.sqrt(self.loose)))
+        start = self.point.x
+        goal = self._step_within_radius(self.free_model, self.gauss_newton)
+        if self.problem.bounds is None:
+            return start + goal.to(start.dtype)
 
-    def faded(self) -> Each:
-        """Whether an unknown has run off to where it has no effect, and the fit is not perfect.
+        lower, upper = self.problem.working_bounds()
+        free = self.free
+        d = torch.zeros_like(goal)
+        on_bound = start
+        for _ in range(start.shape[-1] + 1):
+            direction = torch.where(free, goal - d, 0)
+            bound = torch.where(direction < 0, lower, upper)
+            room = torch.where(
+                direction != 0, (wide(bound) - wide(start) - d) / direction, math.inf
+            )
+            fraction = room.amin(-1, keepdim=True).clamp(0, 1)
+            d = d + fraction * direction
+            blocked = (room <= fraction) & (fraction < 1)
+            if not blocked.any():
+                break
+            on_bound = torch.where(blocked, bound, on_bound)
+            free = free & ~blocked
+            z = self.model.z - each.matvec(self.model.R, torch.where(free, 0, d))
+            restricted = restrict(Model(self.model.R, z), free, self.problem.rank_tolerance)
+            goal = self._step_within_radius(*restricted)
+        return self.problem.clamp(torch.where(free, start + d.to(start.dtype), on_bound))
 
-        A column may also shrink with the residuals, as it does after a wild start.
+    def _fall(self, new_residuals: Tensor, step: Tensor) -> tuple[Each, Each]:
+        """Return the fall of the cost over a step, and how much of that could be rounding.
+
+        It is summed term by term, or one huge residual would drown the rest. A residual so large
+        that its rounding hides its change is taken to have changed as the Jacobian says.
+        """
+        loss = self.problem.loss
+        eps = self.problem.eps
+        J = self.linear.J
+        old = wide(self.linear.residuals)
+        new = wide(new_residuals)
+        linear_change = wide(each.matvec(J, step))
+        derivative = loss.derivative(old)
+
+        rounding = (ROUNDING * eps) * old.abs()
+        hidden = torch.maximum((new - old).abs(), linear_change.abs()) <= rounding
+        falls = torch.where(hidden, -derivative * linear_change, loss.terms(old) - loss.terms(new))
+        terms = wide(each.matvec(J.abs(), self.point.x.abs()))
+        errors = torch.add(FLAT / 2 * old.abs(), terms, alpha=ROUNDING).masked_fill_(hidden, 0)
+        return each.number(falls.sum(-1)), eps * each.dot(errors, derivative.abs())
+
+    def _update_radius(self, length: Each, gain: Each, accepted: Each) -> None:
+        growth = where(abs(gain - 1) < EXACT_GAIN, 10.0, 2.0)
+        grown = where(gain > GROWING_GAIN, each.maximum(growth * length, self.radius), self.radius)
+        shrunk = where(accepted, length / 2, length / 4)
+        self.radius = where(accepted & (gain > POOR_GAIN), grown, shrunk)
+
+    def _move(self, x: Tensor, residuals: Tensor, accepted: Each) -> None:
+        problem = self.problem
+        trial, linear = problem.linearize(x, residuals, accepted)
+        accepted = accepted & (trial.merit < math.inf)
+        self.point = self.point.replaced(accepted, trial)
+        pairs = zip(linear, self.linear, strict=True)
+        self.linear = Linearization(*(where(accepted, new, old) for new, old in pairs))
+        problem.remember(self.linear)
+        self._factor()
+
+    def _is_within(self, reducible: Each, tolerance: float) -> Each:
+        """Return whether the next step would remove at most this fraction of the residuals.
+
+        Where they are all rounding, it must leave each unknown nearly as it is instead.
         """
         problem = self.problem
-        fall = each.root(ratio(self.point.merit, problem.own(self.solve.start.merit)))
-        least = self.widest * each.column(self.loose * fall * (fall > problem.eps**0.5))
-        free = True if problem.bounds is None else ~problem.pressed(self.point)
-        return each.number(((self.lengths < least) & free).any(-1))
+        x = self.point.x
+        is_small = reducible <= tolerance * self.residual_scale
+        rounding = math.sqrt(FLAT) * problem.eps * each.norm(self.columns * wide(x))
+        is_rounding = reducible <= rounding
+        if not each.maybe_any(is_rounding & not_(is_small)):
+            return is_small
+        sizes = x.abs().maximum(problem.working(self.solve.test.largest_x).clamp_max(1))
+        settled = each.number((self.gauss_newton.abs() <= self.loose_tolerance * sizes).all(-1))
+        return is_small | (is_rounding & settled)
 
-    def within(self, left: Each, tolerance: float) -> Each:
-        """Whether the next step would remove at most this share of the residuals, or rounding."""
-        point, problem = self.point, self.problem
-        share = left <= tolerance * each.root(2 * point.merit)
-        floor = left <= FLAT**0.5 * problem.eps * each.norm(self.lengths * wide(point.x))
-        if not each.anyone(floor & no(share)):
-            return share
-        # The rounding of large residuals must not excuse an unknown that only small ones fix.
-        d = torch.linalg.solve_triangular(self.R, self.z.unsqueeze(-1), upper=True).squeeze(-1)
-        sizes = point.x.abs().maximum(problem.own(self.solve.goal.seen).clamp_max(1))
-        return share | floor & each.number((d.abs() / self.units() <= self.loose * sizes).all(-1))
+    def _column_vanished(self) -> Each:
+        """Return whether an unknown has run off to where it has no effect, in an imperfect fit.
+
+        A column may also shrink along with the residuals, as it does after a wild start.
+        """
+        problem = self.problem
+        kept = each.sqrt(divide(self.point.merit, problem.working(self.solve.start.merit)))
+        kept = where(kept > math.sqrt(problem.eps), kept, 0.0)
+        smallest = self.largest_columns * each.column(self.loose_tolerance * kept)
+        return each.number(((self.columns < smallest) & self.free).any(-1))
+
+    def _ignores_small_rows(self) -> Each:
+        """Return whether residuals that are far smaller than the rest would still move an unknown.
+
+        Their directions look like rounding beside the large rows. With every row scaled to unit
+        norm, such a Jacobian has full rank, and its step is not small.
+        """
+        x = self.point.x
+        J = wide(self.linear.J)
+        dropped = each.number((self.free_model.R == 0).all(-1).any(-1) & self.free.all(-1))
+        if not each.any_(dropped) or J.shape[-2] < J.shape[-1]:
+            return False
+        sizes = torch.where(x == 0, 1 / self._units(), x.abs())
+        J = J * sizes.unsqueeze(-2)
+        row_norms = torch.linalg.vector_norm(J, dim=-1, keepdim=True)
+        limit = math.sqrt(self.loose_tolerance)
+        rank = torch.linalg.matrix_rank((J / row_norms).nan_to_num(0.0), rtol=limit)
+
+        # Householder's QR keeps small rows if the rows are in order of size (Cox and Higham, 1998).
+        n = x.shape[-1]
+        augmented = torch.cat([J, wide(self.linear.residuals).unsqueeze(-1)], -1)
+        order = row_norms.argsort(-2, descending=True)
+        R = torch.linalg.qr(augmented.take_along_dim(order, -2), "r").R
+        step = torch.linalg.solve_triangular(R[..., :n, :n], R[..., :n, n:], upper=True)
+        return dropped & each.number((rank == n) & ~(step.abs().amax((-2, -1)) <= limit))

@@ -1,107 +1,147 @@
-"""Roots of small systems: a window as wide as the problem, which is the Jacobian itself.
+"""Roots of small systems by Powell's hybrid method (1970), in outline.
 
-Differences fill it. Each step then corrects it by its own secant pair (Broyden, 1965), at one
-evaluation, and it is filled anew when steps fail. Steps keep to a trust region. In outline that
-is Powell's hybrid method (1970); here a step need only beat the worst of the last few residuals.
+Differences give the whole Jacobian. Each step then corrects it by its own secant pair (Broyden,
+1965), at one evaluation, and it is measured anew when steps fail. Steps keep to a trust region.
+Unlike Powell's, a step need only beat the worst of the last few residuals.
 """
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from nltgcr_torch.solvers import each
-from nltgcr_torch.solvers.each import Each, no, ratio, where
+from nltgcr_torch.solvers.each import Each, divide, not_, where
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
-from nltgcr_torch.solvers.methods.differences import jacobian, scales
-from nltgcr_torch.solvers.methods.hook import FIRST_RADIUS, GOOD, POOR, hook_step
+from nltgcr_torch.solvers.methods.differences import typical_sizes, whole_jacobian
+from nltgcr_torch.solvers.methods.trust_region import GOOD_GAIN, POOR_GAIN, limit_step
 from nltgcr_torch.solvers.problem import Point
+from nltgcr_torch.solvers.stopping import Patience
 
-MISSES = 2  # poor steps in a row, after which the Jacobian is to blame
+FIRST_RADIUS = 100  # times ‖x‖: the first step is Newton's, unless that is absurd
+MAX_POOR_STEPS = 2  # in a row, after which the Jacobian is to blame
 RECENT = 3  # residuals that a step is compared with; one would make it crawl along a valley
-WILD = 1e3  # a step that raises the residual by more says nothing of the Jacobian here
+MAX_RISE = 1e3  # a step that raises the residual by more says nothing of the Jacobian here
 
 
 class Powell(Method):
-    """It begins at x0, unless a look at a later point has just failed.
+    """It begins at x0, unless a convergence check at a later point has just failed.
 
     Args:
-        balanced: begin at `point`, and measure each equation and unknown in its own scale.
+        recent: How many of the last residuals a step is compared with.
+        scaled: Begin at `point`, and measure each equation and unknown in its own scale.
     """
 
-    name, patience = "powell", (40, 0.99)
+    name = "powell"
+    patience = Patience(steps=40, factor=0.99)
 
     def __init__(
-        self, solve: Solve, point: Point, recent: int = RECENT, balanced: bool = False
+        self, solve: Solve, point: Point, recent: int = RECENT, scaled: bool = False
     ) -> None:
         problem = solve.problem
-        if not balanced:
-            looked = problem.own(solve.goal.bar) < math.inf
-            point = Point(*map(problem.own, solve.start)).unless(looked, point)
+        if not scaled:
+            check_has_failed = problem.working(solve.test.threshold) < math.inf
+            point = problem.working_point(solve.start).replaced(check_has_failed, point)
         super().__init__(solve, point)
-        self.weights = self.units = None
-        self.J = self.exact = self.measure(each.full(point.x, True))
+
+        self.row_weights: Tensor | None = None
+        self.units: Tensor | None = None
+        measured = self._measure_jacobian(each.full(point.x, True))
         size = each.norm(point.x)
-        if balanced:
-            self.units = scales(problem, point.x)
-            terms = each.times(self.J.abs(), self.units) + point.r.abs()
-            self.weights = torch.where(terms > 0, 1 / terms, 0)
-            self.J = self.exact = self.J * self.weights.unsqueeze(-1) * self.units.unsqueeze(-2)
+        if scaled:
+            self.units = typical_sizes(problem, point.x)
+            terms = each.matvec(measured.abs(), self.units) + point.r.abs()
+            self.row_weights = torch.where(terms > 0, 1 / terms, 0)
+            measured = self._scaled(measured)
             size = each.full(point.x, 1.0)
-        self.r, self.merit = self.weighed(point)
-        self.radius = FIRST_RADIUS * where(size > 0, size, each.most(point.residual, 1.0))
-        self.misses, self.measured = each.full(point.x, MISSES), each.full(point.x, True)
-        self.history = [self.merit] * recent
+        self.measured = measured
+        self.is_measured_here = each.full(point.x, True)
+        self.J = measured  # with Broyden's updates
+        self.poor_steps = each.full(point.x, MAX_POOR_STEPS)
 
-    def measure(self, wanted: Each) -> Tensor:
-        problem, point = self.problem, self.point
-        J = jacobian(problem, point.x, point.value, problem.system, wanted)
-        if self.weights is None or self.units is None:
+        self.r, self.merit = self._weighted(point)
+        self.recent_merits = [self.merit] * recent
+        self.radius = FIRST_RADIUS * where(size > 0, size, each.maximum(point.residual, 1.0))
+
+    def _measure_jacobian(self, wanted: Each) -> Tensor:
+        point = self.point
+        J = whole_jacobian(self.problem, point.x, point.value, self.problem.system, wanted)
+        return self._scaled(J)
+
+    def _scaled(self, J: Tensor) -> Tensor:
+        if self.row_weights is None or self.units is None:
             return J
-        return J * self.weights.unsqueeze(-1) * self.units.unsqueeze(-2)
+        return J * self.row_weights.unsqueeze(-1) * self.units.unsqueeze(-2)
 
-    def weighed(self, point: Point) -> tuple[Tensor, Each]:
-        if self.weights is None:
+    def _weighted(self, point: Point) -> tuple[Tensor, Each]:
+        """Return the residual in this method's scale, and its norm."""
+        if self.row_weights is None:
             return point.r, point.merit
-        r = point.r * self.weights
-        return r, each.least(each.norm(r), math.inf)
+        r = point.r * self.row_weights
+        return r, each.minimum(each.norm(r), math.inf)
 
     def step(self) -> Outcome:
-        point, r, merit, stale = self.point, self.r, self.merit, self.misses >= MISSES
-        if each.anyone(stale):
-            if each.anyone(wanted := stale & no(self.measured)):
-                self.exact = where(wanted, self.measure(wanted), self.exact)
-            self.J, self.measured = where(stale, self.exact, self.J), self.measured | stale
-            self.misses = self.misses * no(stale)
+        point = self.point
+        r = self.r
+        merit = self.merit
+        renewed = self._renew_jacobian()
 
-        d, length = hook_step(self.J, r, self.radius)
+        newton = torch.linalg.solve_ex(self.J, r.unsqueeze(-1)).result.squeeze(-1)
+        d = limit_step(newton, self.J, r, self.radius)
+        length = each.norm(d)
         trial = self.problem.at(point.x + (d if self.units is None else d * self.units))
-        new_r, new_merit = self.weighed(trial)
-        left = r - each.times(self.J, d)
-        expected, found = ratio(each.norm(left), merit), ratio(new_merit, merit)
-        gain = ratio(1 - found * found, 1 - expected * expected)
-        ceiling = self.history[0]
-        for earlier in self.history[1:]:
-            ceiling = each.most(earlier, ceiling)
-        accepted, poor = (new_merit < ceiling) & (length > 0), no(gain >= POOR)
-        radius = where(gain >= GOOD, each.most(2 * length, self.radius), self.radius)
-        shorter = where(stale | (new_merit == math.inf), length, each.least(2 * length, radius)) / 2
-        self.radius, self.misses = (
-            where(poor & no(accepted), shorter, radius),
-            (self.misses + 1) * poor,
-        )
+        new_r, new_merit = self._weighted(trial)
+        predicted_r = r - each.matvec(self.J, d)
 
-        usable = (new_merit < WILD * merit) & each.finite(ratio(1, length * length))
-        if each.anyone(usable):
-            along = d * each.column(ratio(1, length * length))
-            updated = torch.addcmul(self.J, (left - new_r).unsqueeze(-1), along.unsqueeze(-2))
+        predicted = divide(each.norm(predicted_r), merit)
+        achieved = divide(new_merit, merit)
+        gain = divide(1 - achieved * achieved, 1 - predicted * predicted)
+        accepted = (new_merit < reduce(each.maximum, self.recent_merits)) & (length > 0)
+        poor = not_(gain >= POOR_GAIN)
+        self.poor_steps = where(poor, self.poor_steps + 1, 0)
+
+        radius = where(gain >= GOOD_GAIN, each.maximum(2 * length, self.radius), self.radius)
+        length_is_to_blame = renewed | (new_merit == math.inf)
+        shorter = where(length_is_to_blame, length, each.minimum(2 * length, radius)) / 2
+        self.radius = where(poor & not_(accepted), shorter, radius)
+
+        self._broyden_update(d, length, predicted_r - new_r, usable=new_merit < MAX_RISE * merit)
+        self._advance(accepted, trial, new_r, new_merit)
+
+        stuck = each.maybe_any(renewed) and renewed & each.number((trial.x == point.x).all(-1))
+        singular = stuck & (length == 0)
+        if self.row_weights is None:
+            return Outcome(divide(each.norm(new_r - r), length), stuck, singular)
+        converged = accepted & (self.merit <= self.solve.test.rtol) & (self.merit < merit / 2)
+        return Outcome(stuck=stuck, singular=singular, converged=converged, progress=self.merit)
+
+    def _renew_jacobian(self) -> Each:
+        """Go back to a measured Jacobian where steps have been poor, and return where that is."""
+        renew = self.poor_steps >= MAX_POOR_STEPS
+        if each.maybe_any(renew):
+            wanted = renew & not_(self.is_measured_here)
+            if each.any_(wanted):
+                self.measured = where(wanted, self._measure_jacobian(wanted), self.measured)
+            self.J = where(renew, self.measured, self.J)
+            self.is_measured_here = self.is_measured_here | renew
+            self.poor_steps = where(renew, 0, self.poor_steps)
+        return renew
+
+    def _broyden_update(self, d: Tensor, length: Each, error: Tensor, usable: Each) -> None:
+        """J ← J + error dᵀ / dᵀd, where `error` is what J's prediction of the step has missed."""
+        inverse_square = divide(1, length * length)
+        usable = usable & each.is_finite(inverse_square)
+        if each.maybe_any(usable):
+            row = d * each.column(inverse_square)
+            updated = torch.addcmul(self.J, error.unsqueeze(-1), row.unsqueeze(-2))
             self.J = where(usable, updated, self.J)
-        stuck = each.anyone(stale) and stale & each.number((trial.x == point.x).all(-1))
-        self.point, self.measured = point.unless(accepted, trial), self.measured & no(accepted)
-        self.r, self.merit = where(accepted, new_r, r), where(accepted, new_merit, merit)
-        newer = [*self.history[1:], self.merit]
-        self.history = [where(accepted, *pair) for pair in zip(newer, self.history, strict=True)]
-        if self.weights is None:
-            return Outcome(ratio(each.norm(new_r - r), length), stuck, stuck & (length == 0))
-        arrived = accepted & (self.merit <= self.solve.goal.rtol) & (self.merit < merit / 2)
-        return Outcome(None, stuck, stuck & (length == 0), arrived, self.merit)
+
+    def _advance(self, accepted: Each, trial: Point, new_r: Tensor, new_merit: Each) -> None:
+        self.point = self.point.replaced(accepted, trial)
+        self.is_measured_here = self.is_measured_here & not_(accepted)
+        self.r = where(accepted, new_r, self.r)
+        self.merit = where(accepted, new_merit, self.merit)
+        shifted = [*self.recent_merits[1:], self.merit]
+        pairs = zip(shifted, self.recent_merits, strict=True)
+        self.recent_merits = [where(accepted, new, old) for new, old in pairs]
