@@ -6,7 +6,10 @@ It needs only torch, and prints Markdown to paste into an issue.
 import platform
 import statistics
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -17,10 +20,32 @@ from nltgcr_torch import NLTGCR, __version__
 from .counting import Reads
 from .memory import torch_bytes
 
-STEPS = 45  # past the first 40, which are special, and so past two of the host's looks at the run
-TIMED = 20  # one period of the step's schedule
-TOLERANCE = 0.02  # of the distance moved: float32 gives about 1e-6, and TF32 needs room
+WARM_UP = 45  # steps: the first 40 are special, and a probe for a repeated batch follows
+TIMED = 20  # steps: one period of the updates of the bases
 Build = Callable[..., torch.optim.Optimizer]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A few steps on a quadratic, whose centre moves at each step unless the batch is full."""
+
+    build: Build
+    steps: int = WARM_UP
+    full_batch: bool = False
+    dtype: torch.dtype = torch.float32
+    allow_tf32: bool = False
+    tolerance: float = 0.02  # of the distance moved
+
+
+SCENARIOS = {
+    "minibatches": Scenario(NLTGCR),
+    "minibatches, diagonal preconditioner": Scenario(partial(NLTGCR, preconditioner="diagonal")),
+    "minibatches, TF32 allowed": Scenario(NLTGCR, allow_tf32=True),
+    "minibatches, bfloat16 weights": Scenario(NLTGCR, dtype=torch.bfloat16, tolerance=0.25),
+    "minibatches, float16 weights": Scenario(NLTGCR, dtype=torch.float16, tolerance=0.1),
+    "full batch": Scenario(partial(NLTGCR, full_batch=True), steps=10, full_batch=True),
+    "the paper's method": Scenario(partial(NLTGCR.paper, m=2), steps=5, full_batch=True),
+}
 
 
 def shapes(width: int, layers: int) -> nn.Module:
@@ -28,47 +53,83 @@ def shapes(width: int, layers: int) -> nn.Module:
     return nn.Sequential(nn.Embedding(1000, width), nn.Conv2d(16, 48, 3), *blocks)
 
 
-def moved(build: Build, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """How far the weights move under gradients that are the same on every device."""
+@contextmanager
+def tf32_allowed() -> Iterator[None]:
+    earlier = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(earlier)
+
+
+def moved(scenario: Scenario, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Return how far the weights move, on a problem that is the same on every device."""
     torch.manual_seed(0)
-    first = [p.detach() for p in shapes(64, 2).parameters()]
-    params = [p.to(device, dtype, copy=True).requires_grad_() for p in first]
-    drifts, optimizer = [torch.randn_like(p) for p in first], build(params)
-    for _ in range(STEPS):
-        for p, drift in zip(params, drifts, strict=True):
-            p.grad = (torch.randn_like(drift) + drift / 4).to(p)
-        optimizer.step()
+    first = [param.detach().to(scenario.dtype) for param in shapes(64, 1).parameters()]
+    params = [start.to(device, dtype, copy=True).requires_grad_() for start in first]
+    curvatures = [0.1 + torch.rand(start.shape) for start in first]
+    centres = [torch.randn(start.shape) / 4 for start in first]
+    noise_level = 0.0 if scenario.full_batch else 1.0
+    optimizer = scenario.build(params)
+
+    @torch.no_grad()
+    def set_gradients(targets: list[Tensor]) -> None:
+        for param, curvature, target in zip(params, curvatures, targets, strict=True):
+            param.grad = curvature.to(param) * (param - target.to(param))
+
+    with tf32_allowed() if scenario.allow_tf32 else nullcontext():
+        for _ in range(scenario.steps):
+            targets = [centre + noise_level * torch.randn_like(centre) for centre in centres]
+            optimizer.step(partial(set_gradients, targets))
     pairs = zip(params, first, strict=True)
-    return torch.cat([(p.detach().cpu().double() - start).flatten() for p, start in pairs])
+    return torch.cat([(param.detach().cpu().double() - start).flatten() for param, start in pairs])
 
 
-def disagreement(build: Build, device: torch.device) -> float:
-    """Between float32 on the device and float64 on the CPU, as a share of the distance moved."""
-    expected = moved(build, torch.device("cpu"), torch.float64)
-    return float((moved(build, device, torch.float32) - expected).norm() / expected.norm())
+def disagreement(scenario: Scenario, device: torch.device) -> float:
+    """Return the distance from the CPU's float64 steps, as a fraction of the distance moved."""
+    expected = moved(scenario, torch.device("cpu"), torch.float64)
+    return float((moved(scenario, device, scenario.dtype) - expected).norm() / expected.norm())
+
+
+def count_waits(step: Callable[[], object], device: torch.device) -> int:
+    """Return how often a call waits for the device. On CUDA, torch itself counts that."""
+    if device.type != "cuda":
+        with Reads() as reads:
+            step()
+        return reads.counts.total()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            step()
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+    return sum("called a synchronizing" in str(warning.message) for warning in caught)
 
 
 def cost(build: Build, device: torch.device, width: int) -> str:
-    """Cells of a table: milliseconds, state and peak in model sizes, and reads from the device."""
+    """Return cells of a table: milliseconds, state and peak in model sizes, and waits."""
     params = list(shapes(width, 4).to(device).parameters())
-    gradients = [[torch.randn_like(p) for p in params] for _ in range(3)]
-    optimizer, times = build(params), list[float]()
+    gradients = [[torch.randn_like(param) for param in params] for _ in range(3)]
+    optimizer = build(params)
+    times: list[float] = []
 
     def run(steps: int) -> None:
         for _ in range(steps):
-            for p, g in zip(params, gradients[len(times) % 3], strict=True):
-                p.grad = g
+            for param, gradient in zip(params, gradients[len(times) % 3], strict=True):
+                param.grad = gradient
             start = now(device)
             optimizer.step()
             times.append(now(device) - start)
 
     peak, state = torch_bytes(partial(run, 3))
-    run(STEPS - 3)
-    with Reads() as reads:
-        run(1)
+    run(WARM_UP - 3)
+    waits = count_waits(optimizer.step, device)
     run(TIMED)
-    size, ms = sum(p.nbytes for p in params), 1000 * statistics.mean(times[-TIMED:])
-    return f"{ms:.1f} | {state / size:.2f} | {peak / size:.2f} | {reads.counts.total()}"
+    size = sum(param.nbytes for param in params)
+    milliseconds = 1000 * statistics.mean(times[-TIMED:])
+    return f"{milliseconds:.1f} | {state / size:.2f} | {peak / size:.2f} | {waits}"
 
 
 def now(device: torch.device) -> float:
@@ -83,17 +144,16 @@ def check(device: torch.device, width: int) -> bool:
     print(f"nltgcr-torch {__version__}, torch {torch.__version__}, CUDA {torch.version.cuda}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}: {name}")
     print(f"Float32 products: {torch.get_float32_matmul_precision()} precision\n")
-    print(
-        "| preconditioner | distance from the CPU's float64 steps | agrees |\n| --- | --- | --- |"
-    )
+    print("| update | distance from the CPU's float64 steps | agrees |\n| --- | --- | --- |")
     agreed = True
-    for kind in ("low-rank", "diagonal"):
-        error = disagreement(partial(NLTGCR, preconditioner=kind), device)
-        print(f"| {kind} | {error:.1e} | {'yes' if error < TOLERANCE else '**no**'} |")
-        agreed &= error < TOLERANCE
+    for label, scenario in SCENARIOS.items():
+        error = disagreement(scenario, device)
+        agrees = error < scenario.tolerance
+        print(f"| {label} | {error:.1e} | {'yes' if agrees else '**no**'} |")
+        agreed = agreed and agrees
 
     print(f"\nA transformer of 4 layers and width {width}; memory is in model sizes.\n")
-    print("| optimizer | ms a step | state | peak | reads |\n| --- | --- | --- | --- | --- |")
+    print("| optimizer | ms a step | state | peak | waits |\n| --- | --- | --- | --- | --- |")
     builds: dict[str, Build] = {"NLTGCR": NLTGCR}
     builds["AdamW, fused"] = partial(torch.optim.AdamW, fused=True)
     for label, build in builds.items():

@@ -166,7 +166,9 @@ def equilibrium(activation: str, width: int, radius: float) -> Columns:
             method(theirs, start.numpy(), line_search=None, **stop)
             counts.append(theirs.calls)
     solved = bool((H(result.x) - result.x).norm() <= 1.01 * target)
-    found = outcome(result, ours.calls, min(counts, default=500), solved, bool(counts), bool(counts))
+    found = outcome(
+        result, ours.calls, min(counts, default=500), solved, bool(counts), bool(counts)
+    )
     paper = fixed_point(H, start, method="nltgcr")
     return found | alone(paper.evaluations, bool((H(paper.x) - paper.x).norm() <= 1.01 * target))
 

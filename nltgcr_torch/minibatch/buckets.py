@@ -24,7 +24,7 @@ from nltgcr_torch.tensors import is_plain, local
 
 # The most entries in a bucket of several parameters, which bounds the step's temporary memory. A
 # CPU wants them to stay in its cache, and a GPU wants few kernels.
-MAX_ENTRIES_ON_CPU = 2**20
+MAX_ENTRIES_ON_CPU = 2**19
 MAX_ENTRIES_ELSEWHERE = 2**26
 # Longer vectors share a bucket only with their own shape, or their index would be as large as they.
 MAX_MIXED_VECTOR = 2**15

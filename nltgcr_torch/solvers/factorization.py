@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot, vector_norm
+from torch.linalg import vecdot
 
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each
@@ -25,6 +25,11 @@ def wide(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_mps else tensor.double()
 
 
+def column_norms(matrix: Tensor) -> Tensor:
+    """On a batch of small matrices, this is several times quicker than `vector_norm`."""
+    return matrix.square().sum(-2).sqrt_()
+
+
 def factor(J: Tensor, residuals: Tensor) -> tuple[Model, Each]:
     """Return the model with J = QR and z = −Qᵀ residuals, and the scale of the residuals.
 
@@ -40,7 +45,7 @@ def factor(J: Tensor, residuals: Tensor) -> tuple[Model, Each]:
     rows = []
     for index in range(size):
         column = columns[..., 0, :]
-        length = vector_norm(column, dim=-1, keepdim=True)
+        length = vecdot(column, column).sqrt_().unsqueeze(-1)
         unit = column * torch.where(length > 0, 1 / length, 0)
         later = columns[..., 1:, :]
         overlaps = vecdot(later, unit.unsqueeze(-2))
@@ -96,7 +101,7 @@ def covariance(J: Tensor, residuals: Tensor, free: Tensor, loss: Loss, tolerance
         inverse[doubtful] = Vh.mT * torch.where(kept, 1 / sigma, 0).unsqueeze(-2)
         rank[doubtful] = kept.sum(-1).to(rank.dtype)
         null_space = torch.where(kept.unsqueeze(-1), 0, Vh)
-        undetermined[doubtful] = vector_norm(null_space, dim=-2) > math.sqrt(tolerance)
+        undetermined[doubtful] = column_norms(null_space) > math.sqrt(tolerance)
 
     root = inverse * scales.unsqueeze(-1)
     result = root @ root.mT * _variance(residuals, rank, loss)[..., None, None]
@@ -125,7 +130,7 @@ def _variance(residuals: Tensor, rank: Tensor, loss: Loss) -> Tensor:
 
 def _with_unit_columns(R: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     """Return R with free columns of unit norm and the others zero, and the factors that do so."""
-    norms = vector_norm(R, dim=-2)
+    norms = column_norms(R)
     scales = torch.where(free & (norms > 0), 1 / norms, 0)
     return R * scales.unsqueeze(-2), scales
 

@@ -1,14 +1,15 @@
 import json
-from functools import partial
+import math
 from pathlib import Path
 
 import pytest
 
-from benchmarks import config, provenance, results
+from benchmarks import config, results
 from benchmarks.__main__ import main
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
 from benchmarks.training import Training
+from nltgcr_torch.versions import RULE_VERSIONS
 from tests.processes import ROOT, torchrun
 
 TINY = """version = 1
@@ -42,6 +43,7 @@ def losses(name, folder="results"):
 def test_list_names_every_experiment(capsys):
     assert main(["list"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == config.names()
+    assert config.names()[:5] == ["networks", "mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn"]
 
 
 def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
@@ -79,6 +81,66 @@ def test_an_interrupted_run_resumes_without_repeating_itself(run, monkeypatch):
     assert len(calls) == 1 + sum(len(losses(name)) for name in names)
 
 
+def test_a_preempted_run_goes_on_from_its_middle(run, monkeypatch, capsys):
+    def preempted(self, budget):
+        if self.steps == 9 and not calls:
+            calls.append(None)
+            raise KeyboardInterrupt
+        return step(self, budget)
+
+    assert run("--optimizers", "nltgcr", "--out", "whole") == 0
+    step, calls = Training.step, []
+    monkeypatch.setattr(Training, "step", preempted)
+    monkeypatch.setattr("benchmarks.protocol.SECONDS_BETWEEN_SAVES", 0)
+    assert run("--optimizers", "nltgcr", "--redo") == 130
+    assert "without --redo" in capsys.readouterr().err
+    assert run("--optimizers", "nltgcr") == 0
+    assert "resumed after 8 gradients" in capsys.readouterr().out
+    assert losses("nltgcr") == losses("nltgcr", "whole") and not list(Path("results").rglob("*.pt"))
+    assert stored("nltgcr")["runs"][0]["test"] == stored("nltgcr", "whole")["runs"][0]["test"]
+
+
+def test_the_test_is_taken_at_the_best_validation_loss(run, monkeypatch):
+    def ruinous(self, budget):
+        if self.steps == 10:
+            next(self.model.parameters()).data.normal_()
+        return step(self, budget)
+
+    step = Training.step
+    monkeypatch.setattr(Training, "step", ruinous)
+    assert run("--optimizers", "nltgcr") == 0
+    first = stored("nltgcr")["runs"][0]
+    assert first["test"]["loss"] < first["curve"]["validation"][0] < first["curve"]["validation"][-1]
+
+
+def test_tuning_can_be_skipped_and_an_exact_product_is_charged(run):
+    text = TINY + "known_rates = { adam = 0.02 }"
+    assert run("--no-tuning", "--optimizers", "adam,paper:jvp=forward", text=text) == 0
+    assert [(lr, seed) for lr, seed, _ in losses("adam")] == [(0.02, 1), (0.02, 2)]
+    assert stored("paper_jvp=forward")["runs"][0]["curve"]["steps"][-1] == 6
+
+
+def test_several_experiments_end_in_one_table_and_one_figure(run, data_dir, capsys):
+    Path("digits.toml").write_text(TINY)
+    Path("series.toml").write_text(TINY.replace("digits", "lstm"))
+    text = 'version = 1\nexperiments = ["digits.toml", "series.toml"]'
+    assert run("--no-tuning", "--data-dir", str(data_dir), text=text) == 0
+    table = Path("results/tiny/cpu/table.md").read_text()
+    assert table in capsys.readouterr().out + "\n" and "| repeat the last value" in table
+    assert "digits: accuracy" in table and "series: RMS error" in table
+    assert Path("results/tiny/cpu/plot.png").read_bytes().startswith(b"\x89PNG")
+    assert "part,actual,nltgcr," in Path("results/series/cpu/main/forecast.csv").read_text()
+
+
+def test_results_of_other_data_or_of_the_wrong_shape_are_refused(run, capsys, monkeypatch):
+    assert run("--optimizers", "nltgcr") == 0
+    with monkeypatch.context() as patch:
+        patch.setattr("benchmarks.task.digest", lambda *tensors: "other")
+        assert run("--optimizers", "nltgcr") == 1 and "data_digest" in capsys.readouterr().err
+    results.write(Path("results/tiny/cpu/main/nltgcr.json"), stored("nltgcr") | {"runs": [3]})
+    assert main(["report"]) == 1 and "nltgcr.json" in capsys.readouterr().err
+
+
 def test_finished_runs_are_replaced_only_on_request(run, capsys):
     run()
     before, longer = stored("nltgcr"), TINY.replace("12", "15")
@@ -97,33 +159,12 @@ def test_stale_runs_are_marked_by_report_and_named_and_made_again_by_run(run, ca
 
     assert run() == 0 and not marked()
     fresh, old = stored("adam"), stored("nltgcr")
-    del old["runs"][0]["code"]  # as the earlier releases wrote it
-    old["runs"][1]["code"] = "another"
+    del old["runs"][0]["versions"]  # as the earlier releases wrote it
+    old["runs"][1]["versions"]["default"] = RULE_VERSIONS["default"] - 1
     results.write(Path("results/tiny/cpu/main/nltgcr.json"), old)
-    assert marked() == ["nltgcr"] and "`tiny`" in Path("results/results.md").read_text()
+    assert marked() == ["nltgcr"]
     assert run() == 0 and capsys.readouterr().out.count("stale") == 2
     assert not marked() and stored("adam") == fresh and len(stored("nltgcr")["runs"]) == 2
-
-
-@pytest.mark.parametrize(
-    ("file", "old", "new", "changed"),
-    [
-        ("whiten.py", "SHIFT = 1e-4", "SHIFT = 1e-3", {"nltgcr"}),
-        ("whiten.py", "holds directions", "keeps directions", set()),
-        ("whiten.py", "Whitening one side", "Whitens one side", set()),
-        ("digits.py", "\ndef build(", "\nLIMIT = 1\ndef build(", {"nltgcr", "adam"}),
-    ],
-)
-def test_the_hash_follows_the_code_that_a_run_uses(file, old, new, changed, monkeypatch):
-    def edited(path, **options):
-        text = read(path, **options)
-        assert path.name != file or old in text
-        return text.replace(old, new) if path.name == file else text
-
-    hashed, read = partial(provenance.of_run.__wrapped__, "digits"), Path.read_text
-    before = {name: hashed(name) for name in ("nltgcr", "adam")}
-    monkeypatch.setattr(Path, "read_text", edited)
-    assert {name for name in before if hashed(name) != before[name]} == changed
 
 
 def test_a_diverged_run_is_recorded_as_such(run, capsys):
@@ -169,7 +210,7 @@ STUDIES = {
     "solver_speed": "sizes = []\nside = 8\nbatches = [2]\nfits = 3\nturns = 1",
     "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
-EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| 1.3", "stress": "finished"}
+EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| nltgcr, 1 million", "stress": "finished"}
 EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
 EXPECTED |= {"solver_speed": "| 3 fits"}
 
@@ -204,7 +245,7 @@ def test_version_1_results_and_configs_still_open():
     first, second = (run["curve"]["validation"] for run in stored_runs)
     best = min((a * b) ** 0.5 for a, b in zip(first, second, strict=True))
     assert summary.lines["nltgcr"].best == pytest.approx(best) and summary.lines["adam"].lr == 0.1
-    assert summary.versus("nltgcr", "adam")[0] == pytest.approx(best / summary.lines["adam"].best)
+    assert summary.versus("nltgcr", "adam").best_loss == pytest.approx(best / summary.lines["adam"].best)
 
 
 def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_path):
@@ -213,21 +254,26 @@ def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_pat
             {
                 "lr": 1,
                 "seed": seed,
+                "budget": 20,
                 "status": "finished",
-                "curve": {"gradients": [0, 10, 20], "validation": c},
+                "curve": dict.fromkeys(("gradients", "seconds"), [0, 10, 20])
+                | dict.fromkeys(("train", "validation"), curve),
             }
-            for seed, c in enumerate(curves, 1)
+            for seed, curve in enumerate(curves, 1)
         ]
-        setup = {"optimizer": name, "judged": "validation"}
+        setup = {"optimizer": name, "data": "made up", "gradients": 20}
         results.write(
             tmp_path / f"{name}.json",
             {"version": 1, "setup": setup, "runs": runs, "rates": {"tuned": 1}},
         )
 
     write("nltgcr", [16, 4, 1])
+    write("sgd", [16, 3, 8])
     write("adam-warmup-cosine", [16, 8, 2], [16, 8, 0.5])
     write("adam-averaged", [16, 8, 3], [16, 8, 3])
-    assert Summary(tmp_path).versus("nltgcr") == pytest.approx((0.5, 0.75))
+    ours, missed = (Summary(tmp_path).versus(name) for name in ("nltgcr", "sgd"))
+    assert (ours.best_loss, ours.gradients) == pytest.approx((0.5, 0.75))
+    assert (missed.best_loss, missed.final_loss, missed.gradients) == pytest.approx((1.5, 4, math.inf))
 
 
 def test_the_results_page_is_what_the_stored_results_give(tmp_path):

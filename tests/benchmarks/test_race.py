@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import check, race
 from benchmarks.__main__ import main
+from benchmarks.racing import Race
 
 
 def network():
@@ -30,10 +31,16 @@ def entries(tmp_path):
 def test_a_race_gives_the_table_and_the_plot_and_repeats_itself(entries, capsys):
     generator = torch.get_rng_state()
     first, second = race(**entries), race(**entries)
-    assert "| nltgcr " in first.table and "| strong Adam (adam-" in first.table
+    assert "| nltgcr " in first.table and "| tuned Adam (adam-" in first.table
     assert first.plot.read_bytes().startswith(b"\x89PNG") and first.plot != second.plot
     assert 0 < first.loss == second.loss < math.inf and first.gradients > 0
+    assert "| final " in first.table and 0 < first.final_loss < math.inf
     assert " left" in capsys.readouterr().out and torch.equal(generator, torch.get_rng_state())
+
+
+def test_a_race_says_when_its_win_needs_early_stopping(tmp_path):
+    plain, overfitted = (Race("table", tmp_path, 0.5, 0.1, final) for final in (0.6, 4.0))
+    assert "early stopping" in str(overfitted) and "early stopping" not in str(plain)
 
 
 def test_a_race_takes_batches_that_are_dicts(entries):
@@ -70,11 +77,11 @@ def test_a_races_bad_input_is_named_before_anything_is_written(entries, name, va
 def test_check_reports_agreement_and_cost(capsys):
     assert main(["check", "--device", "cpu", "--width", "16"]) == 0
     out = capsys.readouterr().out
-    assert out.count("| yes |") == 2 and "| NLTGCR | " in out and "| AdamW, fused | " in out
+    assert out.count("| yes |") == len(check.SCENARIOS) and "| NLTGCR | " in out and "| AdamW, fused | " in out
 
 
 def test_check_fails_where_the_devices_step_differs(capsys, monkeypatch):
-    def faulty(build, device, dtype):
+    def faulty(scenario, device, dtype):
         return torch.full((3,), 1.1 if dtype == torch.float32 else 1.0)
 
     monkeypatch.setattr(check, "moved", faulty)

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 from filelock import FileLock, Timeout
-from nltgcr_torch.rules.settings import Settings
+from nltgcr_torch.settings import Settings
 
 from benchmarks import BenchmarkError, config
 from benchmarks.data import graphs, images, series, shakespeare
@@ -24,12 +24,16 @@ def listing(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
 
 
-@pytest.mark.parametrize("name", CASES)
+def marked(name):
+    return pytest.param(name, marks=[pytest.mark.download] if name.startswith("finetune") else [])
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in CASES])
 def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
     case, before = CASES[name], listing(data_dir)
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     task = builder(case.task)(DataSource(data_dir), device, **case.options)
-    training = Training(task, method("nltgcr"), 1.0, 1, device, bf16=False)
+    training = Training(task, method("nltgcr"), 1.0, 1, device)
     start = weights(training.model)
     assert training.run(budget=3, points=1)["status"] == "finished"
     assert not torch.equal(weights(training.model), start)
@@ -41,6 +45,7 @@ def test_every_task_takes_a_few_steps_and_leaves_the_data_alone(name, data_dir):
 def test_every_config_names_real_optimizers(budget):
     cases = [case for name in config.names() for case in config.load(name, budget).cases]
     names = {n for c in cases for n in (*c.optimizers, *c.more_optimizers, *c.sweep, *c.centres)}
+    names |= {name for case in cases for name in case.known_rates}
     assert {name.partition(":")[0] for name in names} <= set(METHODS)
     assert all(method(name).build for name in names)
 
@@ -50,7 +55,7 @@ def test_every_method_learns(name):
     """On a convex problem, which the paper's method and Anderson's are made for."""
     task = builder("digits")(DataSource(), CPU, batch_size="full")
     task, chosen = replace(task, model=lambda: mlp(64, 10)), method(name)
-    training = Training(task, chosen, chosen.centre or 1.0, 1, CPU, False)
+    training = Training(task, chosen, chosen.centre or 1.0, 1, CPU)
     losses = training.run(60, 3)["curve"]["train"]
     assert losses[-1] < 0.9 * losses[0]
 
@@ -84,8 +89,19 @@ def test_the_models_have_the_papers_sizes():
 
 
 def test_a_series_is_scaled_on_its_training_part_alone():
-    train, validation, test = lstm.windows(list(map(float, range(40))))
+    prepared = lstm.Series(list(map(float, range(40))))
+    train, validation, test = map(prepared.windows, ("train", "validation", "test"))
     assert (train[0].min(), train[1].max()) == (0, 1) and 1 < validation[1].min() < test[1].min()
+
+
+@pytest.mark.parametrize("differencing", [False, True])
+def test_forecasts_are_in_the_series_own_units(differencing):
+    values = [1000 + 50.0 * t + t * t for t in range(40)]
+    prepared = lstm.Series(values, history=3, differencing=differencing)
+    perfect = torch.nn.Linear(1, 1)
+    perfect.forward = lambda inputs: prepared.targets
+    assert prepared.predict(perfect).tolist() == pytest.approx(values[3 + differencing :])
+    assert prepared.test_error(prepared.previous) == pytest.approx(122, abs=1.5)
 
 
 def test_the_archive_is_decoded_once_and_labelled_as_a_copy(data_dir, monkeypatch):

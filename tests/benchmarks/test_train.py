@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from benchmarks.__main__ import main
+from benchmarks.data.source import DataSource
+from benchmarks.protocol import builder
 from benchmarks.training import Training
 from tests.helpers import identical
 from tests.processes import ROOT
@@ -54,6 +56,49 @@ def test_a_version_1_checkpoint_resumes(train, capsys):
     assert train("--optimizer", "sgd", "--epochs", "2") == 0
     out = capsys.readouterr().out
     assert "resumed at step 9" in out and "epoch 1:" not in out and "epoch 2:" in out
+
+
+def test_a_full_batch_prints_few_lines_and_saves_its_best_weights(tmp_path, capsys):
+    assert main(["train", "pinn", "--steps", "250", "--device", "cpu", "--out", str(tmp_path)]) == 0
+    assert 10 < capsys.readouterr().out.count("training loss") <= 20
+    saved = torch.load(next(tmp_path.rglob("*.pt")))
+    task = builder("pinn")(DataSource(), torch.device("cpu"))
+    model = task.model()
+    model.load_state_dict(saved["best_model"])
+    best = min(saved["curve"]["validation"])
+    assert task.evaluate(model, "validation")["loss"] == pytest.approx(best, rel=1e-3)
+    assert saved["counts"][0] == 250
+
+
+@pytest.mark.parametrize("name", ["nltgcr", "adam", "paper-normalized"])
+def test_fp16_trains(train, name):
+    assert train("--fp16", "--optimizer", name, "--epochs", "3") == 0
+    curve = torch.load(next(("results" / FOLDER).glob("*fp16.pt")))["curve"]["validation"]
+    assert curve[-1] < curve[0]
+
+
+def test_a_damaged_checkpoint_or_one_of_other_data_is_refused(train, capsys, monkeypatch):
+    assert train("--epochs", "1") == 0
+    (path,) = Path("results").rglob("*.pt")
+    whole = path.read_bytes()
+    weights = torch.load(path)["model"]["1.weight"].numpy().tobytes()
+    path.write_bytes(whole.replace(weights, bytes(len(weights)), 1))
+    assert train("--epochs", "2") == 1 and "damaged" in capsys.readouterr().err
+
+    path.write_bytes(whole)
+    monkeypatch.setattr("benchmarks.task.digest", lambda *tensors: "other")
+    assert train("--epochs", "2") == 1 and "data_digest" in capsys.readouterr().err
+    assert path.read_bytes() == whole
+
+
+def test_a_full_disk_gives_a_message_and_leaves_no_partial_file(train, capsys, monkeypatch):
+    def write_half(path, content):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", write_half)
+    assert train("--epochs", "1") == 1 and "No space left" in capsys.readouterr().err
+    assert not list(Path("results").rglob("*.*"))
 
 
 @pytest.mark.parametrize(

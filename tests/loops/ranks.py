@@ -162,8 +162,8 @@ def all_reduces(layers):
         mesh=init_device_mesh("cpu", (2,)),
     )
     optimizer = NLTGCR(model.parameters())
+    train(model, optimizer, halves(1), plain=True)  # which measures each matrix, once
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
-        train(model, optimizer, halves(1), plain=True)
         train(model, optimizer, halves(2)[1:], plain=True)
     return spy.call_count
 

@@ -146,7 +146,7 @@ def test_buffers_are_updated_once_a_step(make):
         train(model, optimizer, [batch])
         identical(list(model.buffers()), list(twin.buffers()))
     assert model[2].num_batches_tracked == 9
-    assert optimizer.stats.gradients > 9 or make is NLTGCR
+    assert optimizer.stats.gradients == 9 if make is NLTGCR else optimizer.stats.gradients >= 18
 
 
 def test_so_are_those_of_a_module_outside_the_model(make):

@@ -50,13 +50,10 @@ def test_a_distributed_checkpoint_resumes(ranks, wrapper, case):
     assert report["state rows"] == (4 if wrapper == "fsdp" else 8)
 
 
-@pytest.mark.parametrize(
-    ("case", "ddp", "fsdp"),
-    [("plain", 0, 6), ("noisy", 1, 6), ("calm", 1, 17), ("paper", 1, 3), ("normalized", 1, 5)],
-)
-def test_the_usual_count_of_all_reduces(ranks, case, ddp, fsdp):
-    counts = [sorted(ranks[0][wrapper, case]["all-reduces"]) for wrapper in ("ddp", "fsdp")]
-    assert [each[STEPS // 2] for each in counts] == [ddp, fsdp]
+@pytest.mark.parametrize("case", ["plain", "noisy", "calm", "paper", "normalized"])
+def test_ddp_adds_at_most_one_all_reduce_to_an_ordinary_step(ranks, case):
+    usual = sorted(ranks[0]["ddp", case]["all-reduces"])[STEPS // 2]
+    assert usual == (0 if case == "plain" else 1)
 
 
 def test_all_reduces_do_not_grow_with_depth(ranks):

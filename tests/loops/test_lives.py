@@ -1,6 +1,7 @@
 """Parameters that live their own lives. Adam, at a rate that suits each loop, is the measure."""
 
 import copy
+import statistics
 from functools import partial
 
 import pytest
@@ -121,8 +122,9 @@ def test_rows_can_be_added_and_pruned_with_their_state(start):
 def test_gradients_that_opacus_clips_and_noises_train():
     opacus = pytest.importorskip("opacus")
 
-    def last(make):
+    def last(make, seed):
         model = opacus.GradSampleModule(mlp())
+        torch.manual_seed(seed)
         optimizer = opacus.optimizers.DPOptimizer(
             make(model.parameters()),
             noise_multiplier=1.0,
@@ -133,12 +135,18 @@ def test_gradients_that_opacus_clips_and_noises_train():
             step(optimizer, error(model, 64))
         return error(model, 2000)
 
-    assert last(NLTGCR) < 1.5 * min(last(adam(lr)) for lr in (3e-3, 1e-2, 3e-2))
+    assert over_seeds(last, NLTGCR) < 1.3 * over_seeds(last, adam(1e-2))
+
+
+def over_seeds(last, make):
+    """One seed's loss would be drawn anew by any change of the rule."""
+    return statistics.geometric_mean(last(make, seed).item() for seed in range(3))
 
 
 def test_one_optimizer_for_each_parameter_trains():
-    def last(make):
+    def last(make, seed):
         model = mlp()
+        torch.manual_seed(seed)
         optimizers = {p: make([p]) for p in model.parameters()}
 
         def hook(p):
@@ -151,4 +159,4 @@ def test_one_optimizer_for_each_parameter_trains():
             error(model).backward()
         return error(model, 2000)
 
-    assert last(NLTGCR) < 1.2 * last(adam(1e-2))
+    assert over_seeds(last, NLTGCR) < over_seeds(last, adam(1e-2))

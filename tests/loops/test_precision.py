@@ -136,7 +136,8 @@ def test_reduced_precision_matrix_products_train(make):
             torch.set_float32_matmul_precision("highest")
 
     assert last_loss("high") < 0.005
-    assert make is NLTGCR or last_loss("highest") > 0.05  # unannounced, it drowns the short probe
+    if make is not NLTGCR:  # unannounced, the rounding drowns the paper's short difference
+        assert last_loss("highest") > 0.05
 
 
 def test_the_papers_probe_outweighs_autocast_beside_a_float32_penalty(device):

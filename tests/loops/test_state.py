@@ -46,9 +46,11 @@ def test_each_tensor_has_memory_of_its_own(make, full):
     assert all(t.untyped_storage().nbytes() == t.nbytes and not t.is_inference() for t in found)
 
 
-def test_an_entry_holds_tensors_and_numbers_alone(make):
-    for entry in twins(make)[1].state.values():
-        assert all(isinstance(value, torch.Tensor | int | float) for value in entry.values())
+@pytest.mark.parametrize("full", [False, True])
+def test_an_entry_holds_tensors_and_numbers_alone_besides_a_full_batchs_window(make, full):
+    for entry in twins(make, full)[1].state.values():
+        others = {key for key, x in entry.items() if not isinstance(x, torch.Tensor | int | float)}
+        assert others == ({"window"} if full and make is NLTGCR else set())
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -107,9 +109,8 @@ def test_a_bfloat16_models_state_is_smaller_than_adamws_in_float32():
     model = nn.Sequential(nn.Linear(4, 256), nn.Linear(256, 256), nn.Linear(256, 2)).bfloat16()
     optimizer = NLTGCR(model.parameters())
     train(model, optimizer, batches(2, torch.bfloat16), plain=True)
-    assert sum(t.nbytes for t in tensors(optimizer)) < 9 * sum(
-        p.numel() for p in model.parameters()
-    )
+    adamws = 2 * 4 * sum(p.numel() for p in model.parameters())
+    assert sum(t.nbytes for t in tensors(optimizer)) < adamws
 
 
 def test_steps_that_bfloat16_would_round_away_add_up():

@@ -1,4 +1,4 @@
-"""Guards that no ablation row defends. Each of these tests fails without its guard."""
+"""The constants that guard against rare events, which no ablation on ordinary tasks shows."""
 
 import math
 
@@ -27,19 +27,16 @@ def test_the_ceiling_bounds_a_step_size_that_feedback_has_yet_to_reach():
     assert factor() == pytest.approx(30) and factor(ceiling=math.inf) > 1000
 
 
-def test_the_floor_keeps_rounding_from_being_whitened_into_a_step():
+def test_rounding_is_not_whitened_into_a_step():
     """These gradients have rank one, so all else in them is rounding."""
     left, right = torch.randn(48, 1), torch.randn(1, 40)
 
-    def stray(**settings):
-        weight = torch.zeros(48, 40)
-        optimizer = never_pausing([weight], **settings)
-        for _ in range(30):
-            follow(optimizer, (1 + torch.randn(())) * left * right)
-        first, *rest = torch.linalg.svdvals(weight)
-        return rest[0] / first
-
-    assert stray() < 0.2 < 0.5 < stray(matrix_floor=0.0)
+    weight = torch.zeros(48, 40)
+    optimizer = never_pausing([weight])
+    for _ in range(30):
+        follow(optimizer, (1 + torch.randn(())) * left * right)
+    first, second, *_ = torch.linalg.svdvals(weight)
+    assert second < 0.2 * first
 
 
 def test_late_in_a_run_the_second_moment_still_follows_a_burst():

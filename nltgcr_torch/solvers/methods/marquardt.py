@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each, divide, not_, where
-from nltgcr_torch.solvers.factorization import Model, factor, restrict, wide
+from nltgcr_torch.solvers.factorization import Model, column_norms, factor, restrict, wide
 from nltgcr_torch.solvers.fit_problem import Fits, Linearization
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
 from nltgcr_torch.solvers.methods.lbfgs import ARMIJO, FLAT
@@ -62,7 +62,7 @@ class Marquardt(Method):
         problem = self.problem
         J, residuals = problem.loss.weighted(wide(self.linear.J), wide(self.linear.residuals))
         self.model, self.residual_scale = factor(J, residuals)
-        self.columns = torch.linalg.vector_norm(self.model.R, dim=-2)
+        self.columns = column_norms(self.model.R)
         self.largest_columns = torch.fmax(self.largest_columns, self.columns)
         self.free = ~problem.active_set(self.point)
         self.free_model, self.gauss_newton = restrict(self.model, self.free, problem.rank_tolerance)

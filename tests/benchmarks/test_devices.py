@@ -1,0 +1,67 @@
+"""Finding tensors on the wrong device, without a GPU.
+
+Fake tensors have a device but no values, and refuse to mix devices as real ones do. Where a step
+reads a value to decide on, it is told a plausible one.
+"""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+from benchmarks.tasks import cifar10_resnet32, cora_gcn, lstm, mnist_cnn
+from nltgcr_torch import NLTGCR
+
+NETWORKS = {
+    "mnist-cnn": mnist_cnn.network,
+    "cifar10-resnet32": cifar10_resnet32.network,
+    "lstm": lstm.Forecaster,
+    "cora-gcn": lambda: cora_gcn.GCN(features=50, classes=7),
+}
+UPDATES = {
+    "minibatch": lambda params: NLTGCR(params, weight_decay=0.1, max_grad_norm=1.0),
+    "full batch": lambda params: NLTGCR(params, m=2, full_batch=True),
+    "paper": lambda params: NLTGCR.paper(params, m=2, momentum=0.5, normalize=True),
+}
+
+
+class PlausibleValues(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if args and isinstance(args[0], FakeTensor):
+            answers = {"item": 1.0, "equal": True, "__bool__": False}
+            if func.__name__ in answers:
+                return answers[func.__name__]
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("update", UPDATES)
+@pytest.mark.parametrize("name", NETWORKS)
+def test_no_step_mixes_devices(name, update, monkeypatch):
+    shapes = [param.shape for param in NETWORKS[name]().parameters()]
+    monkeypatch.setattr("nltgcr_torch.default.has_values", lambda tensor: update == "full batch")
+    with FakeTensorMode(allow_non_fake_inputs=True), PlausibleValues():
+        params = [torch.empty(shape, device="meta") for shape in shapes]
+        with pytest.raises(RuntimeError, match="(?i)device"):  # or this test could not fail
+            params[0].flatten()[:2] + torch.ones(2, device="cpu")
+        optimizer = UPDATES[update](params)
+
+        def closure():
+            for param in params:
+                param.grad = torch.empty_like(param)
+
+        for _ in range(3):
+            optimizer.step(closure)
+        optimizer.eval()
+        optimizer.train()
+    assert optimizer.param_groups[0]["run"]["steps"] == 3
+
+
+def test_a_model_on_the_meta_device_takes_steps():
+    with torch.device("meta"):
+        model = mnist_cnn.network()
+        optimizer = NLTGCR(model.parameters())
+        for _ in range(3):
+            model(torch.empty(2, 1, 28, 28)).sum().backward()
+            optimizer.step()
+    assert all(entry["average_offset"].is_meta for entry in optimizer.state.values())

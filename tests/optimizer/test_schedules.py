@@ -1,0 +1,107 @@
+"""What a scheduler does to the step, and how a user sees and caps the step size."""
+
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+from nltgcr_torch import NLTGCR
+from tests.helpers import batches, close, linear, network, never_pausing, train, weights
+
+
+def step_sizes_under(schedule, steps, **options):
+    """On a slope with noise, where the hypergradient always asks for a longer step."""
+    torch.manual_seed(0)
+    x = torch.zeros(2000)
+    optimizer = never_pausing([x], adam_lr=0.01, **options)
+    scheduler = schedule(optimizer)
+    sizes = []
+    for _ in range(steps):
+        x.grad = torch.randn(2000) - 0.1
+        optimizer.step()
+        sizes.append(optimizer.stats.step_size)
+        scheduler.step()
+    return sizes, x
+
+
+@pytest.mark.parametrize("adapt", [True, False])
+def test_a_sudden_cut_lasts(adapt):
+    sizes, _ = step_sizes_under(lambda o: lr_scheduler.MultiStepLR(o, [30], 0.1), 300, adapt=adapt)
+    assert sizes[30] == pytest.approx(sizes[29] / 10) and sizes[-1] == pytest.approx(sizes[30])
+
+
+def test_the_step_size_adapts_again_once_lr_rises():
+    def schedule(optimizer):
+        return lr_scheduler.LambdaLR(optimizer, lambda step: 0.1 if 10 <= step < 20 else 1.0)
+
+    sizes, _ = step_sizes_under(schedule, 100)
+    assert sizes[19] == pytest.approx(sizes[10]) and sizes[-1] > 1.05 * sizes[20]
+
+
+def test_a_smooth_decay_is_compensated_unless_adapt_is_false():
+    def distance(length, **options):
+        return step_sizes_under(
+            lambda o: lr_scheduler.CosineAnnealingLR(o, length), 200, **options
+        )[1].mean()
+
+    assert distance(200) > 0.8 * distance(10**9)
+    assert distance(200, adapt=False) < 0.55 * distance(10**9, adapt=False)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda o: lr_scheduler.CosineAnnealingLR(o, 60),
+        lambda o: lr_scheduler.MultiStepLR(o, [20], 0.25),
+        lambda o: lr_scheduler.LinearLR(o, 0.1, total_iters=10),
+    ],
+)
+def test_a_tensor_lr_acts_as_the_same_number_does(schedule):
+    def run(lr):
+        model = network()
+        optimizer = NLTGCR(model.parameters(), lr, weight_decay=0.5)
+        scheduler = schedule(optimizer)
+        for batch in batches(50):
+            train(model, optimizer, [batch], plain=True)
+            scheduler.step()
+        return model
+
+    close(run(torch.tensor(1.0, dtype=torch.float64)), run(1.0), 1e-9)
+
+
+def test_each_group_reports_its_step_size_and_keeps_under_its_cap():
+    free, capped, still = torch.zeros(3, 500).unbind()
+    groups = [
+        {"params": [free]},
+        {"params": [capped], "max_step_size": 0.002, "lr": 0.5},
+        {"params": [still], "lr": 0},
+    ]
+    optimizer = never_pausing(groups, adam_lr=0.01, momentum=0.0)
+    assert optimizer.step_sizes() == [0, 0, 0]
+    for _ in range(100):
+        before = capped.clone()
+        for x in (free, capped, still):
+            x.grad = torch.randn(500) / 10 - 1
+        optimizer.step()
+        assert (capped - before).square().mean().sqrt() < 0.0011
+    assert optimizer.step_sizes() == pytest.approx([0.3, 0.001, 0])
+
+
+def test_the_cap_holds_on_a_full_batch():
+    model = linear()
+    optimizer = NLTGCR(model.parameters(), max_step_size=1e-3, full_batch=True)
+    train(model, optimizer, batches(20, full=True))
+    assert 0.005 < (weights(model) - weights(linear())).square().mean().sqrt() <= 20 * 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("options", [{}, {"momentum": 0.0}, {"full_batch": True}, None])
+def test_weight_decay_shrinks_16_bit_weights(dtype, options):
+    weight = torch.randn(40, 40).to(dtype).requires_grad_()
+    before = weight.float().norm().item()
+    if options is None:
+        optimizer = NLTGCR.paper([weight], weight_decay=0.2)
+    else:
+        optimizer = NLTGCR([weight], weight_decay=0.2, **options)
+    for _ in range(300):
+        optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
+    assert weight.float().norm().item() / before == pytest.approx((1 - 2e-4) ** 300, abs=0.016)
