@@ -88,7 +88,16 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
         )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("kind", "own_loss"), [("noisy", 4.79e-3), ("kronecker", 6.25e-3)])
+def test_a_run_of_release_0_1_0_keeps_the_pace_that_it_had(kind, own_loss):
+    """`own_loss` is what that release reaches from the same pickle, on the same 60 batches."""
+    model, optimizer = pickle.loads((FIXTURES / "v1-optimizers.pickle").read_bytes())[kind]
+    data = batches(160)
+    train(model, optimizer, data[60:120])
+    assert mse(model, [torch.cat(column) for column in zip(*data, strict=True)]) < 1.2 * own_loss
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", KINDS)
 def test_old_pickles_train_on_without_a_jump(kind, version):
     model, optimizer = pickle.loads((FIXTURES / f"v{version}-optimizers.pickle").read_bytes())[kind]
@@ -132,17 +141,21 @@ def resumed_from(version, kind, tolerance=1e-6):
     return start, weights(model), saved["next"]
 
 
-@pytest.mark.parametrize(("version", "kind"), [(2, "paper"), *((3, kind) for kind in KINDS)])
+@pytest.mark.parametrize(
+    ("version", "kind"), [(2, "paper"), (3, "paper"), *((4, kind) for kind in KINDS)]
+)
 def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
     _, after, expected = resumed_from(version, kind)
     torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_version_2_checkpoints_resume_without_a_jump(kind):
-    start, after, expected = resumed_from(2, kind, 0.2)  # that rule warmed its step size up
-    # A fresh second moment gives a step of RMS 1; a settled one, on falling gradients, gives less.
-    assert 0.5 < (after - start).norm() / (expected - start).norm() < 2
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("kind", ["noisy", "calm", "kronecker"])
+def test_checkpoints_of_an_earlier_rule_go_on_in_its_direction_without_a_jump(kind, version):
+    tolerance = 0.2 if version == 2 else 1e-6  # version 2 warmed its step size up
+    start, after, expected = resumed_from(version, kind, tolerance)
+    # The new preconditioner warms up, so its first step is the shorter.
+    assert 0.4 < (after - start).norm() / (expected - start).norm() < 1.5
     assert (after - start) @ (expected - start) > 0
 
 

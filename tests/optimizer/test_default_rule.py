@@ -51,8 +51,9 @@ def test_the_minibatch_step_equals_the_plain_reference(width):
     ]
     model = trained(never_pausing, data, build(), plain=True, adam_lr=0.002)
     twin = build()
+    # The two ways of orthonormalising a basis round differently, and 65 steps magnify that.
     minibatch_steps(twin, data, mse, resting=0.002)
-    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=2e-5)
     assert (weights(model) - weights(build())).abs().max() > 0.01
 
 
