@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -71,7 +72,7 @@ def moved(scenario: Scenario, device: torch.device, dtype: torch.dtype) -> Tenso
     curvatures = [0.1 + torch.rand(start.shape) for start in first]
     centres = [torch.randn(start.shape) / 4 for start in first]
     noise_level = 0.0 if scenario.full_batch else 1.0
-    optimizer = scenario.build(params)
+    optimizer: Any = scenario.build(params)
 
     @torch.no_grad()
     def set_gradients(targets: list[Tensor]) -> None:

@@ -93,9 +93,9 @@ class Plan:
         self.gradients_left += runs * case.gradients
         self.gradients_left += case.grid * sum(case.tuning_budget(name) for name in tuned)
         print(
-            f"{case.task} {case.name}: {', '.join(variants)} on {device}, {case.gradients:,} gradients a "
-            f"run. First {case.grid * len(tuned)} or more runs to tune rates, then {runs} on "
-            "fresh seeds."
+            f"{case.task} {case.name}: {', '.join(variants)} on {device}, {case.gradients:,} "
+            f"gradients a run. First {case.grid * len(tuned)} or more runs to tune rates, then "
+            f"{runs} on fresh seeds."
         )
 
     def done(self, gradients: int, seconds: float | None) -> str:

@@ -120,7 +120,8 @@ def own_series(case: Case, path: Path, column: str | None) -> Case:
         raise BenchmarkError(f"--csv {path}: only lstm takes a series. Leave it out.")
     heading, values = read_column(path, column)
     print(
-        f"Read {len(values)} values from column {heading!r} of {path}: {values[0]:g} … {values[-1]:g}"
+        f"Read {len(values)} values from column {heading!r} of {path}: "
+        f"{values[0]:g} … {values[-1]:g}"
     )
     digest = hashlib.sha256(path.read_bytes() + (column or "").encode()).hexdigest()[:8]
     setting = {name: value for name, value in case.options.items() if name != "series"}

@@ -335,7 +335,7 @@ class DefaultStep:
         return result
 
     def _window_still_fits(self, params: list[Tensor]) -> bool:
-        """Return False if parameters have joined, been frozen or been resized, or options changed."""
+        """Return False if parameters have joined, frozen or been resized, or options changed."""
         return (
             self.options["full_batch"] is not False
             and all(bucket.adapts for bucket in self.buckets)

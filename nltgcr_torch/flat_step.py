@@ -121,7 +121,7 @@ class FlatStep:
 
     def move(self, update: Tensor, step: int) -> None:
         """x ← (1 − decay) x + lr · update in each group. `step` is the run's count of steps."""
-        places_by_rate = defaultdict(list)
+        places_by_rate: dict[float, list[int]] = defaultdict(list)
         weights_by_decay = defaultdict(list)
         for group, places in zip(self.groups, self.moving, strict=True):
             lr = float(group["lr"])

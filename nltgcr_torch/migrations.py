@@ -113,7 +113,12 @@ def _resting_for(step_size: float, old: Checkpoint) -> float:
 
 def from_2_to_3(old: Checkpoint) -> Checkpoint:
     """Name the run's numbers again. The step size, the average and the window go on."""
-    new_options = {"eta": None, "line_search": False, "restart_every": None, "normalize": False}
+    new_options: Record = {
+        "eta": None,
+        "line_search": False,
+        "restart_every": None,
+        "normalize": False,
+    }
     if not old.is_paper:
         new_options = {"preconditioner": "low-rank", "probes": True, "adam_lr": None, "adapt": True}
     groups = old.with_options(3, new_options)
@@ -207,7 +212,7 @@ def from_3_to_4(old: Checkpoint) -> Checkpoint:
     newest = max(used, key=lambda entry: entry["gradients"])
     m = groups[0]["m"]
     if old.is_paper:
-        run = _counts_4(newest) | {"paper": _paper_record_4(newest, float(groups[0]["lr"]))}
+        run: Record = _counts_4(newest) | {"paper": _paper_record_4(newest, float(groups[0]["lr"]))}
         entries = [_paper_tensors(entry, m) if entry else {} for entry in old.entries]
         return Checkpoint([group | {"run": run} for group in groups], entries)
 

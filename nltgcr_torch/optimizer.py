@@ -84,7 +84,7 @@ class NLTGCR(Optimizer):
         **more: The options of the paper's method, and AdamW's `foreach` and `fused`, which make
             no difference here.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(3, 1)
         >>> inputs = torch.eye(3)
         >>> optimizer = NLTGCR(model.parameters(), m=1)
@@ -185,7 +185,7 @@ class NLTGCR(Optimizer):
         The method minimises the gradient's norm. It suits convex problems, but plateaus and saddles
         attract it, and as printed it can leave a network at chance. It warns if the loss has not
         fallen for 100 steps. **To train a network, pass `normalize=True`**, as the authors did,
-        and tune `lr` between 0.01 and 3, starting from 0.1.
+        and tune `lr` between 0.01 and 10, starting from 0.1.
 
         Args:
             params: Parameters, or dictionaries that define groups of them.
@@ -206,7 +206,7 @@ class NLTGCR(Optimizer):
             normalize: Scale each gradient to unit norm along dimension 0. Default: False.
             **more: `maximize`, and AdamW's `foreach` and `fused`, which make no difference here.
 
-        Example:
+        Examples:
             >>> from nltgcr_torch import LossClosure
             >>> model = torch.nn.Linear(3, 1)
             >>> inputs = torch.eye(3)
@@ -221,6 +221,7 @@ class NLTGCR(Optimizer):
             He, Zhao, Tang, Ho, Saad and Xi, "An Efficient Nonlinear Acceleration method that
             Exploits Symmetry of the Hessian", 2022, arXiv:2210.12573.
         """
+        more["method"] = "paper"
         return cls(
             params,
             lr,
@@ -233,7 +234,7 @@ class NLTGCR(Optimizer):
             line_search=line_search,
             restart_every=restart_every,
             normalize=normalize,
-            **(more | {"method": "paper"}),
+            **more,
         )
 
     def _start(self) -> None:

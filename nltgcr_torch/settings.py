@@ -12,7 +12,7 @@ class Settings:
     rank: int = 32
     """The most directions on each side of a matrix that get a scale of their own."""
     matrix_floor: float = 1e-6
-    """Added to a matrix's second moments, relative to their mean, or rounding would be magnified."""
+    """Added to a matrix's second moments, relative to their mean, or rounding is magnified."""
     vector_floor: float = 1e-12
     """The same for a vector. It can be lower, as no matrix product has rounded its entries."""
     min_ema_weight: float = 0.01

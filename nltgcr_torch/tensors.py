@@ -52,7 +52,7 @@ def cast(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def nonzero_mask(values: Tensor) -> Tensor:
-    """Return 1 where the values are not zero, and 0 elsewhere, in the form that multiplies fastest."""
+    """Return 1 where the values are not zero, and 0 elsewhere. A CPU multiplies bools slowly."""
     return values.bool().view(torch.uint8)
 
 

@@ -35,7 +35,7 @@ def error_left(names):
 
 @pytest.mark.parametrize(
     "module",
-    ["optimizer", "probes.exact", "solvers.linear", "solvers.nonlinear", "solvers.fitting"],
+    ["optimizer", "closure.exact", "solvers.linear", "solvers.nonlinear", "solvers.fitting"],
 )
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"nltgcr_torch.{module}"))
@@ -49,6 +49,19 @@ def test_the_optimizer_page():
         assert error_left(names) < 1e-4
 
 
+def test_the_readmes_example_of_the_papers_method():
+    exec(blocks("README.md")["Example"] + blocks("README.md")["Which to use"], names := {})
+    assert (names["model"](names["x"]).argmax(1) == names["y"]).float().mean() > 0.9
+
+
+def test_the_algorithms_page_quotes_the_code():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("nltgcr_torch/**/*.py"))
+    text = (ROOT / "docs/algorithms.md").read_text("utf-8")
+    rows = [line for line in text.splitlines() if re.match(r"\| \d", line)]
+    quoted = [code for row in rows for code in re.findall(r"`([^`]*)`", row)]
+    assert len(quoted) > 15 and not [code for code in quoted if code not in source]
+
+
 def test_the_solvers_page():
     exec("".join(blocks("docs/solvers.md").values()), names := {})
     assert names["roots"].converged and names["boxed"].converged
@@ -58,15 +71,16 @@ def test_the_benchmarks_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = blocks("docs/benchmarks.md").values()
     exec(code.replace("nltgcr_bench", "benchmarks"), names := {})
-    assert names["result"].plot.exists() and names["result"].loss > 0
+    assert names["result"].plot.exists() and names["result"].loss < 2
 
 
-RECIPES = blocks("docs/training-loops.md")
-SETTING, DISTRIBUTED = RECIPES.pop("# Training loops"), RECIPES.pop("DDP and FSDP2")
+RECIPES = blocks("docs/tutorial.md")
+SETTING, DISTRIBUTED = RECIPES.pop("# From Adam to NLTGCR"), RECIPES.pop("Several GPUs")
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-def test_a_recipe_trains(recipe):
+def test_a_recipe_trains(recipe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(SETTING + RECIPES[recipe], names := {})
     assert error_left(names) < 0.05
 
@@ -127,11 +141,12 @@ def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_p
 
 
 def test_the_readmes_figures_are_those_of_the_results_page():
-    def rows(page):
-        lines = (ROOT / page).read_text(encoding="utf-8").partition("## Example")[0].splitlines()
-        return {re.sub(r"[ -]", "", line) for line in lines if line.startswith("|")}
+    def rows(text):
+        return {re.sub(r"[ -]", "", line) for line in text.splitlines() if line.startswith("|")}
 
-    assert len(rows("README.md")) > 5 and rows("README.md") <= rows("docs/results/adam.md")
+    readme = (ROOT / "README.md").read_text("utf-8").partition("## Which to use")[0]
+    page = (ROOT / "docs/results/networks.md").read_text("utf-8")
+    assert len(rows(readme)) > 5 and rows(readme) <= rows(page)
 
 
 @pytest.mark.parametrize(

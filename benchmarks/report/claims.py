@@ -174,7 +174,7 @@ def page(findings: Findings) -> Iterator[str]:
     )
     yield "## On networks"
     yield (
-        "The figures are best validation losses, from [the runs of the four networks](networks.md). "
+        "The figures are best validation losses, of [the four networks](networks.md). "
         "The paper plots against epochs, but its method spends two gradients on each step. By "
         "epoch, the baselines are therefore judged halfway through their runs, which is to the "
         "disadvantage of those with a decaying rate."

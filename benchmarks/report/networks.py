@@ -15,9 +15,10 @@ TITLES = {
     "cora-gcn": "GCN, Cora",
 }
 KEY = (
-    "Each cell is the test result at the weights with the best validation loss. In brackets are the "
-    "seconds of training until tuned Adam's best validation loss was reached. *Tuned Adam* is the "
-    "better of Adam with a warm-up and cosine decay, and Adam with a warm-up and averaged weights."
+    "Each cell is the test result at the weights with the best validation loss. In brackets are "
+    "the seconds of training until tuned Adam's best validation loss was reached. *Tuned Adam* is "
+    "the better of Adam with a warm-up and cosine decay, and Adam with a warm-up and averaged "
+    "weights."
 )
 
 

@@ -24,7 +24,8 @@ SOLVER_TERMS = (
     "answer is judged by the study's own test, and a NIST fit needs 4 certified digits. SciPy's "
     "methods are `hybr`, L-BFGS-B, preconditioned CG, GMRES, the best of Anderson's and Broyden's "
     "methods, and `least_squares`. *Matched* means tolerances as tight as the test, "
-    '`x_scale="jac"`, and a window for GMRES and L-BFGS-B as large as ours. *Evaluations* are ours over those of '
+    '`x_scale="jac"`, and a window for GMRES and L-BFGS-B as large as ours. '
+    "*Evaluations* are ours over those of "
     "SciPy at its defaults, as the geometric mean over the problems that both solved."
 )
 
@@ -63,9 +64,9 @@ def cost_page(findings: Findings) -> Iterator[str]:
 
 def _ablation_verdicts(findings: Findings) -> Iterator[str]:
     yield (
-        "`python -m benchmarks run ablation` changes one part of the default at a time. Each figure "
-        "is the best loss with that change, over the default's: the validation loss on minibatches, "
-        "and the training loss on a full batch."
+        "`python -m benchmarks run ablation` changes one part of the default at a time. Each "
+        "figure is the best loss with that change, over the default's: the validation loss on "
+        "minibatches, and the training loss on a full batch."
     )
     means = {
         part: row["geometric mean"] for part, row in findings.rows("ablation/minibatch").items()

@@ -102,7 +102,7 @@ class Line:
         return float(self.curve[self.values("steps").mean(0) <= steps].min())
 
     def cost(self, target: float, unit: str = "gradients") -> float:
-        """Return the gradients or seconds until the curve meets `target`; infinity if it never does."""
+        """Return the gradients or seconds until the curve meets `target`, or else infinity."""
         met = np.flatnonzero(self.curve <= target)
         if not len(met) or not self.finished or len(self.finished) < len(self.runs):
             return math.inf

@@ -104,7 +104,7 @@ def describe(summary: Summary) -> str:
     text += "."
     lines = summary.lines.values()
     if any(line.choice == "known" for line in lines):
-        text += " The rates are the config's known ones, and were not tuned at this length."
+        text += " The rates are the config's known ones, and were not tuned in these runs."
     tuning = [run for line in lines for run in line.result["runs"] if run["seed"] == TUNING_SEED]
     if any(run["budget"] < setup["gradients"] for run in tuning):
         text += " Rates were chosen on shorter runs."

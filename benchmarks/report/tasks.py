@@ -11,10 +11,11 @@ from .summary import TUNED, Summary
 
 BOTH = ("nltgcr", TUNED)
 TERMS = (
-    "Each number is NLTGCR's divided by tuned Adam's, so lower is better. *Gradients* and *seconds* "
-    "are the cost of reaching tuned Adam's best validation loss, and *never* means not within the "
-    "run. Seconds are gradients times [each optimizer's time for one](cost.md). The two losses are "
-    "on the validation data. `python -m benchmarks run NAME` makes a row, and `run pace` its seconds."
+    "Each number is NLTGCR's divided by tuned Adam's, so lower is better. *Gradients* and "
+    "*seconds* are the cost of reaching tuned Adam's best validation loss, and *never* means not "
+    "within the run. Seconds are gradients times [each optimizer's time for one](cost.md). The two "
+    "losses are on the validation data. `python -m benchmarks run NAME` makes a row, and "
+    "`run pace` its seconds."
 )
 
 

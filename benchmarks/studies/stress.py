@@ -55,7 +55,7 @@ def measure(
     strain: Callable[[Training, config.Case], None] | None = None,
 ) -> Columns:
     task = build_task(case, data, device)
-    training = Training(task, method("nltgcr"), lr, SEED, device, bf16=False)
+    training = Training(task, method("nltgcr"), lr, SEED, device)
     if strain:
         strain(training, case)
     run = training.run(case.gradients, POINTS)

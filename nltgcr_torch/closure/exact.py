@@ -21,12 +21,11 @@ class LossClosure:
         model: A module that holds all of the optimizer's parameters.
         loss: A function without arguments that computes the loss. It does not call backward.
 
-    Example:
-
-    >>> model, x = torch.nn.Linear(2, 1), torch.ones(4, 2)
-    >>> closure = LossClosure(model, lambda: model(x).square().mean())
-    >>> closure().shape, model.bias.grad.shape
-    (torch.Size([]), torch.Size([1]))
+    Examples:
+        >>> model = torch.nn.Linear(2, 1)
+        >>> closure = LossClosure(model, lambda: model(torch.ones(4, 2)).square().mean())
+        >>> closure().shape, model.bias.grad.shape
+        (torch.Size([]), torch.Size([1]))
     """
 
     def __init__(self, model: nn.Module, loss: Callable[[], Tensor]) -> None:

@@ -248,7 +248,7 @@ class Replay:
         return None
 
     def _touches_other_modules(self) -> bool:
-        """Return whether it changed a buffer or a gradient outside the networks with our weights."""
+        """Return whether it changed a buffer or a gradient outside the optimized networks."""
         inside = set(self.ours)
         for module in self.found.modules:
             if any(id(param) in self.ours for param in module.parameters()):

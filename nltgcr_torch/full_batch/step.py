@@ -230,7 +230,7 @@ class FullBatchUpdate:
         return (units * torch.finfo(self.layout.dtype).eps) ** 2 * self.search.first_grad_squared
 
     def _begin_new_batch(self, g: Tensor, dots: SimpleNamespace) -> None:
-        """Go on with another batch. If the batch is only guessed to be full, it is checked first."""
+        """Go on with another batch. If it is only guessed to be full, it is checked first."""
         search = self.search
         search.batch_started = self.run.steps
         search.radius = max(search.radius, self.first_radius)
@@ -247,7 +247,7 @@ class FullBatchUpdate:
         self.window.restart()
 
     def _accept_point(self, g: Tensor, dots: SimpleNamespace) -> None:
-        """Make the weights the last accepted point, and add their gradient to the preconditioner."""
+        """Make this the last accepted point, and add its gradient to the preconditioner."""
         search = self.search
         weights = [local(param) for param in self.layout.params]
         assign([local(point) for point in self.last_point], weights)

@@ -26,7 +26,7 @@ class GradientCheck:
         """Scale a flat gradient in place, or zero it unless the whole gradient is finite."""
         if self.factor is not None:
             gradient.mul_(self.factor.to(gradient.device))
-        # NaN · 0 is NaN, so this multiplies the bits. On a CPU `masked_fill_` is seven times slower.
+        # NaN · 0 is NaN, so this multiplies the bits. A CPU's `masked_fill_` is far slower.
         bits = as_integers(gradient)
         bits.mul_(cast(self.finite, bits))
         return gradient

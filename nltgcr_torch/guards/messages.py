@@ -39,14 +39,14 @@ class Messages:
         self.given.add(message)
 
     def warn_of_full_batch_options(self, options: Group, reason: str) -> None:
-        """Say that the window's options are unused, as the minibatch update runs for this reason."""
+        """Say that the window's options are unused, and why the minibatch update runs."""
         unused = _changed(options, FULL_BATCH_OPTIONS)
         if unused and "full-batch options" not in self.given:
             self.given.add("full-batch options")
             warnings.warn(
                 f"NLTGCR is not using {unused}. Only its full-batch update has a window and "
-                f"Hessian-vector products, and it is taking its minibatch update, because {reason}. "
-                "NLTGCR.paper(...) is the method that uses them on minibatches.",
+                "Hessian-vector products, and it is taking its minibatch update, because "
+                f"{reason}. NLTGCR.paper(...) is the method that uses them on minibatches.",
                 UserWarning,
                 stacklevel=2,
             )
@@ -56,9 +56,9 @@ class Messages:
         unused = _changed(options, MINIBATCH_OPTIONS)
         if unused:
             self.warn_once(
-                f"NLTGCR is not applying {unused} to its steps. It is taking its full-batch update, "
-                "in which the window and a trust region set each step. Pass full_batch=False for "
-                "the minibatch update.",
+                f"NLTGCR is not applying {unused} to its steps. It is taking its full-batch "
+                "update, in which the window and a trust region set each step. Pass "
+                "full_batch=False for the minibatch update.",
                 UserWarning,
             )
 

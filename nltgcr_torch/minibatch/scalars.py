@@ -11,7 +11,7 @@ from nltgcr_torch.tensors import cast
 
 
 def load_scalars(buckets: Sequence[Bucket]) -> Scalars:
-    """Return each scalar as a vector over all the buckets' parameters, on the first one's device."""
+    """Return each scalar as a vector over all their parameters, on the first one's device."""
     tensors = _tensors(buckets)
     if _are_mixed(buckets):
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]

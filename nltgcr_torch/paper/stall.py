@@ -8,9 +8,10 @@ PROGRESS = 0.02  # the relative fall of the loss that counts as progress
 TRAINED = 0.5  # a loss that is under this fraction of the first has converged, and not stalled
 
 STALLED = (
-    "NLTGCR.paper has not lowered the loss for {steps} steps: it is {loss:.4g}, and was {first:.4g} "
-    "at first. The method minimises the gradient's norm, so plateaus and saddles attract it. To "
-    "train a network, pass normalize=True and tune lr, starting from 0.1; or use NLTGCR(params)."
+    "NLTGCR.paper has not lowered the loss for {steps} steps: it is {loss:.4g}, and was "
+    "{first:.4g} at first. The method minimises the gradient's norm, so plateaus and saddles "
+    "attract it. To train a network, pass normalize=True and tune lr, starting from 0.1; or use "
+    "NLTGCR(params)."
 )
 
 

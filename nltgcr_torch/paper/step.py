@@ -303,7 +303,7 @@ class PaperStep:
 
 
 def _count_short_mantissas(g: Tensor) -> tuple[Tensor, Tensor]:
-    """Count the nonzero entries that end in ten zero bits, as autocast's do, and all nonzero ones."""
+    """Count the nonzero entries that end in ten zero bits, as autocast's do, and all nonzero."""
     if g.dtype != torch.float32:
         return g.new_zeros(()), g.new_zeros(())
     nonzero = g.count_nonzero()

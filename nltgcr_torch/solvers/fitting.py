@@ -59,7 +59,7 @@ def least_squares(
             "arctan", as in SciPy. Default: "linear".
         f_scale: The size of a residual at which such a loss sets in. Default: 1.
         method: "levenberg-marquardt" forms the Jacobian, and "gauss-newton" never does. Default:
-            "auto", which takes the first for up to 128 unknowns, if the Jacobian fits in 2²⁷ numbers.
+            "auto", which takes the first for up to 128 unknowns and 2²⁷ entries of the Jacobian.
         m: The pairs in the window of Gauss-Newton's inner solves at the start. Default: 1.
         max_m: The pairs to which that window may grow. Default: 32, or up to 128 if small.
         rtol: If given, the test is ‖gradient of the cost‖ ≤ max(rtol · its norm at x0, atol).
@@ -78,7 +78,7 @@ def least_squares(
         With Levenberg-Marquardt, `covariance` is that of the flattened unknowns. It is infinite for
         an unknown that the data does not determine, and zero for one at a bound.
 
-    Example:
+    Examples:
         >>> t = torch.tensor([0.0, 1.0, 2.0])
         >>> fit = least_squares(lambda p: p[0] * (p[1] * t).exp() - 3 * 2**t, torch.ones(2))
         >>> fit.x.round(decimals=3)

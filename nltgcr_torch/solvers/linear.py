@@ -70,7 +70,7 @@ def tgcr(
         `converged` is False; `status` then says why. `fun` is Ax. `x` is differentiable
         with respect to `b`, `A` and the tensors that `A` uses.
 
-    Example:
+    Examples:
         >>> A = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
         >>> tgcr(A, torch.tensor([1.0, 2.0])).x.round()
         tensor([-2.,  1.])

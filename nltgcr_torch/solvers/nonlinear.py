@@ -84,7 +84,7 @@ def root(
         `converged` is False; `status` then says why. `fun` is F(x). `x` is differentiable
         with respect to the tensors that `F` uses.
 
-    Example:
+    Examples:
         >>> root(lambda x: x**3 - 8, torch.ones(2)).x.round(decimals=3)
         tensor([2., 2.])
 
@@ -152,7 +152,7 @@ def fixed_point(
         `converged` is False; `status` then says why. `fun` is H(x). `x` is differentiable
         with respect to the tensors that `H` uses.
 
-    Example:
+    Examples:
         >>> fixed_point(torch.cos, torch.zeros(1)).x.round(decimals=3)
         tensor([0.7390])
 
@@ -224,7 +224,7 @@ def minimize(
         `converged` is False; `status` then says why. `fun` is f(x). `x` is differentiable
         with respect to the bounds and the tensors that `f` uses.
 
-    Example:
+    Examples:
         >>> minimize(lambda x: (x**2 - 1).square().sum(), torch.tensor([0.01])).x.round(decimals=3)
         tensor([1.])
 

@@ -110,7 +110,9 @@ def test_the_test_is_taken_at_the_best_validation_loss(run, monkeypatch):
     monkeypatch.setattr(Training, "step", ruinous)
     assert run("--optimizers", "nltgcr") == 0
     first = stored("nltgcr")["runs"][0]
-    assert first["test"]["loss"] < first["curve"]["validation"][0] < first["curve"]["validation"][-1]
+    assert (
+        first["test"]["loss"] < first["curve"]["validation"][0] < first["curve"]["validation"][-1]
+    )
 
 
 def test_tuning_can_be_skipped_and_an_exact_product_is_charged(run):
@@ -210,7 +212,12 @@ STUDIES = {
     "solver_speed": "sizes = []\nside = 8\nbatches = [2]\nfits = 3\nturns = 1",
     "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
-EXPECTED = {"linear": "2 of 2", "bilinear": "1 of 1", "overhead": "| nltgcr, 1 million", "stress": "finished"}
+EXPECTED = {
+    "linear": "2 of 2",
+    "bilinear": "1 of 1",
+    "overhead": "| nltgcr, 1 million",
+    "stress": "finished",
+}
 EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
 EXPECTED |= {"solver_speed": "| 3 fits"}
 
@@ -245,7 +252,9 @@ def test_version_1_results_and_configs_still_open():
     first, second = (run["curve"]["validation"] for run in stored_runs)
     best = min((a * b) ** 0.5 for a, b in zip(first, second, strict=True))
     assert summary.lines["nltgcr"].best == pytest.approx(best) and summary.lines["adam"].lr == 0.1
-    assert summary.versus("nltgcr", "adam").best_loss == pytest.approx(best / summary.lines["adam"].best)
+    assert summary.versus("nltgcr", "adam").best_loss == pytest.approx(
+        best / summary.lines["adam"].best
+    )
 
 
 def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_path):
@@ -273,7 +282,9 @@ def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_pat
     write("adam-averaged", [16, 8, 3], [16, 8, 3])
     ours, missed = (Summary(tmp_path).versus(name) for name in ("nltgcr", "sgd"))
     assert (ours.best_loss, ours.gradients) == pytest.approx((0.5, 0.75))
-    assert (missed.best_loss, missed.final_loss, missed.gradients) == pytest.approx((1.5, 4, math.inf))
+    assert (missed.best_loss, missed.final_loss, missed.gradients) == pytest.approx(
+        (1.5, 4, math.inf)
+    )
 
 
 def test_the_results_page_is_what_the_stored_results_give(tmp_path):

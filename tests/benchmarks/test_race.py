@@ -77,7 +77,11 @@ def test_a_races_bad_input_is_named_before_anything_is_written(entries, name, va
 def test_check_reports_agreement_and_cost(capsys):
     assert main(["check", "--device", "cpu", "--width", "16"]) == 0
     out = capsys.readouterr().out
-    assert out.count("| yes |") == len(check.SCENARIOS) and "| NLTGCR | " in out and "| AdamW, fused | " in out
+    assert (
+        out.count("| yes |") == len(check.SCENARIOS)
+        and "| NLTGCR | " in out
+        and "| AdamW, fused | " in out
+    )
 
 
 def test_check_fails_where_the_devices_step_differs(capsys, monkeypatch):

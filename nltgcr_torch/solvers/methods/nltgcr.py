@@ -110,10 +110,10 @@ class PaperMethod(Method):
         point = self.point
         krylov = self.krylov
         p = krylov.direction(point.r)  # lines 7 and 8
-        v = self._jacobian()(p)  # line 9
+        v = self._jacobian()(p)  # line 10
         if self._curves_downwards(p, v):
             return self._gradient_step(p, v)
-        krylov.add(p, v, stale=True)  # lines 10 to 16
+        krylov.add(p, v, stale=True)  # lines 11 to 16
         d, r = krylov.step(torch.zeros_like(p), point.r, point.residual)  # lines 5 and 6
 
         if krylov.stalled and self.strategy.update == "nonlinear":

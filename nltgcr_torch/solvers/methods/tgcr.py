@@ -65,7 +65,7 @@ class TGCR(LinearMethod):
         krylov.restart()
         try:
             while residual > target and solve.iterations_left > 0:
-                p = krylov.direction(r)  # lines 7 and 8
+                p = krylov.direction(r)  # line 7
                 krylov.add(p, self.problem.output(p))  # lines 9 to 14
                 x, r = krylov.step(x, r, residual)  # lines 4 to 6
                 residual = norm(r)
