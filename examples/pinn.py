@@ -26,4 +26,4 @@ for step in range(1, 401):
         print(f"step {step}: loss {loss.item():.1e}")
 
 error = (model(x) - torch.sin(torch.pi * x)).abs().max().item()
-print(f"full batch found: {optimizer.stats.calm}; largest error: {error:.1e}")
+print(f"full batch found: {optimizer.stats.full_batch}; largest error: {error:.1e}")
