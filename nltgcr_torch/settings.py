@@ -62,8 +62,6 @@ class Settings:
     """More recent oscillations than this suspend the average, whose lag feeds those of a GAN."""
     oscillation_decay: float = 0.002
     """Decay of the oscillation count in a step. It must be slow enough to span one oscillation."""
-    oscillation_hypergradient: float = -0.12
-    """Replaces the hypergradient meanwhile, so that the step size sinks to half of its rest."""
 
     # Loops
 

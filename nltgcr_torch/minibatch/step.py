@@ -108,17 +108,24 @@ def minibatch_step(
     scalars.average_step = torch.where(oscillating, scalars.average_step / 2, scalars.average_step)
 
     hypergradient = (along_ema / scalars.descent).nan_to_num_(0.0)
-    # Along a slow circle every gradient agrees with the last updates, yet they are too long.
-    hypergradient = hypergradient.masked_fill_(oscillating, settings.oscillation_hypergradient)
     adapted = step_size.update_log_scale(
         log_scale, hypergradient, scalars.ema_step, taken * options.adaptation, settings
     )
-    max_log_scale = torch.where(oscillating, max_log_scale.clamp_max(0), max_log_scale)
+    if _have_layers(buckets):
+        # Along each swing the gradient agrees with the last updates, so the step size climbs and
+        # the swings widen. It therefore returns to rest at each turn.
+        is_turning = oscillating & (opposed | (hypergradient < 0))
+        max_log_scale = torch.where(is_turning, max_log_scale.clamp_max(0), max_log_scale)
     adapts = join([bucket.limits.adapts for bucket in buckets], like=finite)
     scalars.log_step_scale = torch.where(
         adapts & finite, torch.minimum(adapted, max_log_scale), scalars.log_step_scale
     )
     store_scalars(scalars, buckets)
+
+
+def _have_layers(buckets: Sequence[Bucket]) -> bool:
+    """Return whether there is a weight matrix. Without one, the resting step size is a guess."""
+    return any(param.ndim > 1 for bucket in buckets for param in bucket.params)
 
 
 def _step_bucket(
