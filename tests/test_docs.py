@@ -71,7 +71,11 @@ def test_the_benchmarks_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = blocks("docs/benchmarks.md").values()
     exec(code.replace("nltgcr_bench", "benchmarks"), names := {})
-    assert names["result"].plot.exists() and names["result"].loss < 2
+    assert names["result"].plot.exists()
+    # Predicting the mean gives a loss near 1.
+    assert (
+        float(re.search(r"nltgcr +\| untuned +\| \d+ +\| (\S+)", names["result"].table)[1]) < 0.05
+    )
 
 
 RECIPES = blocks("docs/tutorial.md")

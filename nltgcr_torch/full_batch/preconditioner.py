@@ -35,12 +35,7 @@ class FlatPreconditioner:
         views = self.layout.views(gradient)
         mean_squares = []
         for bucket, (weights,) in zip(self.buckets, split(self.buckets, ema_weights), strict=True):
-            packed = bucket.layout.pack(self._parts(views, bucket))
-            squared_norms = torch.stack(torch._foreach_norm(packed.views)).square_()
-            squared_norms = bucket.layout.sum_over_shards(squared_norms)
-            bucket.layout.complete_matrices(packed.flat)
-            scaling = precondition(packed.flat, squared_norms, bucket, weights[0], self.settings)
-            mean_squares.append(scaling.squared_norms / bucket.layout.whole_sizes)
+            mean_squares.append(self._update_bucket(bucket, views, weights[0]))
             for entry in bucket.entries:
                 entry["host_step"] += 1
         # The window sets the length of the step, so here the scale need not be a slow one.
@@ -54,16 +49,28 @@ class FlatPreconditioner:
         floor = max(floor, MIN_UPDATE_SCALE)
         views = self.layout.views(vector)
         for bucket in self.buckets:
-            parts = self._parts(views, bucket)
-            packed = bucket.layout.pack(parts)
-            bucket.layout.complete_matrices(packed.flat)
-            is_nonzero = nonzero_mask(packed.flat)
-            scale = torch.stack(bucket.state("update_scale")).add_(floor)
-            factors = scale.rsqrt_().mul_(bucket.limits.signed_resting.abs())
-            apply_symmetric(packed.flat, bucket, factors, self.settings)
-            packed.flat.mul_(is_nonzero)  # masked weights and unused rows stay still
-            assign(parts, packed.views)
+            self._apply_to_bucket(bucket, views, floor)
         return vector
+
+    def _update_bucket(self, bucket: Bucket, views: list[Tensor], ema_weight: Tensor) -> Tensor:
+        """Return the mean square of each parameter's preconditioned gradient."""
+        packed = bucket.layout.pack(self._parts(views, bucket))
+        squared_norms = torch.stack(torch._foreach_norm(packed.views)).square_()
+        squared_norms = bucket.layout.sum_over_shards(squared_norms)
+        bucket.layout.complete_matrices(packed.flat)
+        scaling = precondition(packed.flat, squared_norms, bucket, ema_weight, self.settings)
+        return scaling.squared_norms / bucket.layout.whole_sizes
+
+    def _apply_to_bucket(self, bucket: Bucket, views: list[Tensor], floor: float) -> None:
+        parts = self._parts(views, bucket)
+        packed = bucket.layout.pack(parts)
+        bucket.layout.complete_matrices(packed.flat)
+        is_nonzero = nonzero_mask(packed.flat)
+        scale = torch.stack(bucket.state("update_scale")).add_(floor)
+        factors = scale.rsqrt_().mul_(bucket.limits.signed_resting.abs())
+        apply_symmetric(packed.flat, bucket, factors, self.settings)
+        packed.flat.mul_(is_nonzero)  # masked weights and unused rows stay still
+        assign(parts, packed.views)
 
     def _parts(self, views: list[Tensor], bucket: Bucket) -> list[Tensor]:
         return [views[self.places[id(param)]] for param in bucket.params]

@@ -85,6 +85,7 @@ def root(
         with respect to the tensors that `F` uses.
 
     Examples:
+        >>> import torch
         >>> root(lambda x: x**3 - 8, torch.ones(2)).x.round(decimals=3)
         tensor([2., 2.])
 
@@ -153,6 +154,7 @@ def fixed_point(
         with respect to the tensors that `H` uses.
 
     Examples:
+        >>> import torch
         >>> fixed_point(torch.cos, torch.zeros(1)).x.round(decimals=3)
         tensor([0.7390])
 
@@ -225,6 +227,7 @@ def minimize(
         with respect to the bounds and the tensors that `f` uses.
 
     Examples:
+        >>> import torch
         >>> minimize(lambda x: (x**2 - 1).square().sum(), torch.tensor([0.01])).x.round(decimals=3)
         tensor([1.])
 

@@ -51,7 +51,7 @@ def test_options_that_act_get_no_warning():
 
 
 def test_the_papers_method_says_when_it_sits_at_chance_and_its_remedy_works():
-    x = torch.randn(160, 32, 8)
+    x = torch.randn(300, 32, 8)
     data = list(zip(x, (x[..., 0] * x[..., 1] > 0).long(), strict=True))
 
     def run(**options):
