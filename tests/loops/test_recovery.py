@@ -132,8 +132,7 @@ def test_a_generator_learns_a_distribution(clipped):
     def median(make):
         return sorted(distance(make, seed) for seed in range(3))[1]
 
-    # It starts at 2. With a clipped critic it circles the data more widely than Adam does.
-    assert median(NLTGCR) < median(adam(1e-3, betas=(0.5, 0.999))) + (0.6 if clipped else 0.2)
+    assert median(NLTGCR) < median(adam(1e-3, betas=(0.5, 0.999))) + 0.2  # it starts at 2
 
 
 def test_an_actor_follows_its_critic(plain):
