@@ -74,14 +74,15 @@ def race(
     """Race the untuned NLTGCR against tuned Adam, which is tuned first. It takes 9 runs or more.
 
     Args:
-        model: builds a fresh model, as in `lambda: MyNetwork()`.
+        model: Builds a fresh model, as in `lambda: MyNetwork()`.
         loss: `loss(model, batch)` gives a batch's mean loss. It must be positive.
-        steps: the budget of each run, in gradients.
-        train, validation: batches that can be gone through again, such as a DataLoader or a list.
-            Their tensors are moved to the device. The validation loss is the batches' mean.
-        seeds: runs of each optimizer, after the tuning.
-        adam_lr: the middle of the first three rates that Adam tries.
-        out: each race gets a new folder in it, for its result files and plot.
+        steps: The budget of each run, in gradients.
+        train: Batches that can be gone through again, such as a DataLoader or a list. Their
+            tensors are moved to the device.
+        validation: Batches of the same kind. The validation loss is their mean.
+        seeds: The runs of each optimizer, after the tuning.
+        adam_lr: The middle of the first three rates that Adam tries.
+        out: Each race gets a new folder in it, for its result files and plot.
     """
     fresh = callable(model) and not isinstance(model, nn.Module)
     require(fresh, "model", type(model), "a function that builds one: each run starts afresh")
