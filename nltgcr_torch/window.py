@@ -1,10 +1,10 @@
 """The p/v recurrence of Algorithms 1 and 2, which the optimizer and every solver share.
 
     line of Algorithm 2 (of Algorithm 1)                here
-    5 (4)          y = Vᵀr                              project
-    6 (5, 6)       x ← x + Py,  r ← r − Vy              direction, product
-    11-15 (9-13)   β = (v, vᵢ), p ← p − βpᵢ, v ← v − βvᵢ   orthogonalize
-    16 (14)        store p/‖v‖ and v/‖v‖                push
+    6 (5)          y = Vᵀr                              project
+    7 (6, 7)       x ← x + Py,  r ← r − Vy              direction, product
+    12-16 (10-14)  β = (v, vᵢ), p ← p − βpᵢ, v ← v − βvᵢ   orthogonalize
+    17 (15)        store p/‖v‖ and v/‖v‖                push
 
 Departures from the printed text:
 

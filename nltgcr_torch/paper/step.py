@@ -1,6 +1,6 @@
 """Algorithm 2 of the paper as an optimizer, for F = the gradient and J = the Hessian.
 
-A step runs lines 7 to 16 at the current point, and then lines 5 and 6, so that each step uses one
+A step runs lines 8 to 17 at the current point, and then lines 6 and 7, so that each step uses one
 batch. docs/algorithms.md sets the lines beside this code.
 """
 
@@ -119,14 +119,14 @@ class PaperStep:
         options = self.options
         g = step.gradient()
 
-        # Lines 7 to 10: the residual r = −F(x), the direction p = r, and v = Jp.
+        # Lines 8 to 11: the residual r = −F(x), the direction p = r, and v = Jp.
         long_difference = self._needs_long_difference(closure)
         if options["normalize"]:
             r, raw = self._normalized_pair(g)
         else:
             r, raw = self._plain_pair(g, long_difference)
 
-        # Lines 11 to 15: orthogonalise the pair against the window.
+        # Lines 12 to 16: orthogonalise the pair against the window.
         new = Pair(*self.window.orthogonalize(raw.p, raw.v))
         dots = self._measure(g, r, raw, new)
         test_closure = not self.record.closure_tested and raw.vv > SUSPECT_CHANGE**2 * dots.rr
@@ -136,7 +136,7 @@ class PaperStep:
             raw.vv = 0.0  # the normalised gradient changed by rounding alone
             new.vv = 0.0
 
-        # Line 5: y = Vᵀr, over the new pair and the stored ones that it does not replace.
+        # Line 6: y = Vᵀr, over the new pair and the stored ones that it does not replace.
         restart = self._must_restart(new)
         y = {slot: dots.y[slot] for slot in range(len(self.window)) if slot != self.window.slot}
         if restart:
@@ -160,13 +160,13 @@ class PaperStep:
             update += step.scaled_by(self.velocity, "momentum")
         length = self._line_search(closure, g, update) if options["line_search"] else 1.0
 
-        # Line 16: store p / ‖v‖ and v / ‖v‖.
+        # Line 17: store p / ‖v‖ and v / ‖v‖.
         if restart or use_gradient_step or length == 0:
             self._restart()
         if length != 0 and not use_gradient_step:
             self.window.push(new.p, new.v, math.sqrt(new.vv))
 
-        # Line 6: x ← x + Py.
+        # Line 7: x ← x + Py.
         if length != 1:
             update.mul_(length)
         if self.velocity is not None:

@@ -1,6 +1,6 @@
 """Roots at one evaluation an iteration, by Anderson's method (1965) on the paper's window.
 
-A step s changes the residual by v ≈ Js, so (s, v) joins the window as line 16 of Algorithm 2
+A step s changes the residual by v ≈ Js, so (s, v) joins the window as line 17 of Algorithm 2
 would have it. The next step is Py, plus a multiple μ of the residual r − Vy that the window leaves.
 That is μr + (P − μV)y, so the window keeps s − μv in the place of s. It is quick where plain
 iteration nearly works, and gives up early where it does not.

@@ -1,4 +1,4 @@
-"""Chooses the next direction and adds it to the window: lines 7 to 14 of Algorithm 1."""
+"""Chooses the next direction and adds it to the window: lines 8 to 15 of Algorithm 1."""
 
 import math
 

@@ -109,12 +109,12 @@ class PaperMethod(Method):
         """Algorithm 2 as printed: one new pair, from the Jacobian at the current point."""
         point = self.point
         krylov = self.krylov
-        p = krylov.direction(point.r)  # lines 7 and 8
-        v = self._jacobian()(p)  # line 10
+        p = krylov.direction(point.r)  # lines 8 and 9
+        v = self._jacobian()(p)  # line 11
         if self._curves_downwards(p, v):
             return self._gradient_step(p, v)
-        krylov.add(p, v, stale=True)  # lines 11 to 16
-        d, r = krylov.step(torch.zeros_like(p), point.r, point.residual)  # lines 5 and 6
+        krylov.add(p, v, stale=True)  # lines 12 to 17
+        d, r = krylov.step(torch.zeros_like(p), point.r, point.residual)  # lines 6 and 7
 
         if krylov.stalled and self.strategy.update == "nonlinear":
             p = krylov.direction(r)  # the step was void, so the Jacobian is still this point's

@@ -65,9 +65,9 @@ class TGCR(LinearMethod):
         krylov.restart()
         try:
             while residual > target and solve.iterations_left > 0:
-                p = krylov.direction(r)  # line 7
-                krylov.add(p, self.problem.output(p))  # lines 9 to 14
-                x, r = krylov.step(x, r, residual)  # lines 4 to 6
+                p = krylov.direction(r)  # line 8
+                krylov.add(p, self.problem.output(p))  # lines 10 to 15
+                x, r = krylov.step(x, r, residual)  # lines 5 to 7
                 residual = norm(r)
                 solve.count_iteration(x, residual)
                 if stall.update(residual) and is_truncated:
