@@ -13,16 +13,18 @@ from nltgcr_torch.settings import Settings
 from nltgcr_torch.state import (
     HOST_VALUES,
     SCALAR_KEYS,
+    WINDOWS,
     Entry,
     Group,
     Run,
-    set_window_tensors,
+    set_tensors,
+    tensors_of,
     window_keys,
-    window_tensors,
 )
 from nltgcr_torch.tensors import local
 
-VERSION = 4
+VERSION = 5
+FIRST_WITH_THIS_PRECONDITIONER = 4
 
 
 def check_header(saved: dict[str, Any], ours: Sequence[Group], method: str) -> None:
@@ -99,7 +101,7 @@ def _required_shapes(
         if "velocity" in entry:
             keys.append("velocity")
         return dict.fromkeys(keys, whole_shape(param))
-    if saved_version < VERSION:  # its preconditioner starts afresh
+    if saved_version < FIRST_WITH_THIS_PRECONDITIONER:  # its preconditioner starts afresh
         return {"average_offset": whole_shape(param)}
 
     for key in HOST_VALUES:
@@ -125,7 +127,7 @@ def _copy_entry(entry: Entry, param: Tensor, shapes: dict[str, Any], index: int)
 
 def _copy_value(key: str, value: Any, param: Tensor) -> Any:
     """Return a copy on the parameter's device, sharded like it if it is shaped like it."""
-    if key == "window" and value:
+    if key in WINDOWS and value:
         (tensors,) = value
         return ({name: _copy_value(name, tensor, param) for name, tensor in tensors.items()},)
     if key in SCALAR_KEYS and not isinstance(value, Tensor):
@@ -141,10 +143,17 @@ def _copy_value(key: str, value: Any, param: Tensor) -> Any:
 
 
 def make_portable(optimizer: Any, saved: dict[str, Any]) -> None:
-    """Join the shards of each full-batch window, which a distributed checkpoint stores whole."""
+    """Turn what a distributed checkpoint stores as one object into what every rank can load.
+
+    The run's numbers leave the device, and the shards of each window are joined.
+    """
+    groups = [group for group in saved["param_groups"] if "run" in group]
+    Run.read(groups).to_host().write(groups)
+
     for key, entry in saved["state"].items():
-        tensors = window_tensors(entry) if isinstance(entry, dict) else {}
-        if any(is_dtensor(tensor) for tensor in tensors.values()):
-            saved["state"][key] = dict(entry)
-            whole = {name: tensor.full_tensor().cpu() for name, tensor in tensors.items()}  # type: ignore[attr-defined]
-            set_window_tensors(saved["state"][key], whole)
+        for update in WINDOWS:
+            tensors = tensors_of(entry, update) if isinstance(entry, dict) else {}
+            if any(is_dtensor(tensor) for tensor in tensors.values()):
+                saved["state"][key] = dict(entry)
+                whole = {name: tensor.full_tensor().cpu() for name, tensor in tensors.items()}  # type: ignore[attr-defined]
+                set_tensors(saved["state"][key], update, whole)

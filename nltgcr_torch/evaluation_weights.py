@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nltgcr_torch import distributed
 from nltgcr_torch.schedule import multiplier_of
-from nltgcr_torch.state import Entry, Groups, State, window_tensors
+from nltgcr_torch.state import Entry, Groups, State, tensors_of
 from nltgcr_torch.tensors import local
 
 
@@ -23,8 +23,8 @@ def show(groups: Groups, state: State) -> None:
             if "average_offset" not in entry or _is_shown(entry):
                 continue
             trained = local(param).clone()
-            if window_tensors(entry):
-                local(param).copy_(local(window_tensors(entry)["last_point"]))
+            if tensors_of(entry, "full_batch"):
+                local(param).copy_(local(tensors_of(entry, "full_batch")["last_point"]))
             elif shift != 0 and not entry["modified_externally"]:
                 local(param).copy_(_shifted(trained, entry, -shift))
                 entry["eval_shift"] = shift
@@ -59,8 +59,8 @@ def _trained_weights(current: Tensor, entry: Entry) -> Tensor:
     if "train_weights" not in entry:  # torch.distributed.checkpoint leaves it out
         return recomputed
     kept = local(entry.pop("train_weights")).to(current)
-    if window_tensors(entry):
-        shown = local(window_tensors(entry)["last_point"]).to(current)
+    if tensors_of(entry, "full_batch"):
+        shown = local(tensors_of(entry, "full_batch")["last_point"]).to(current)
     else:
         shown = _shifted(kept, entry, -shift)
     return torch.where(current == shown, kept, recomputed)

@@ -48,6 +48,7 @@ class FlatLayout:
                 "Apply fully_shard to the root module too, or use NLTGCR(params)."
             )
         self.params = list(params)
+        self.places = {id(param): place for place, param in enumerate(params)}
         self.signature = signature(params)
         parts = [local(param) for param in params]
         self.device = parts[0].device
@@ -74,6 +75,11 @@ class FlatLayout:
         """Return each parameter's part of a flat vector."""
         base = flat.storage_offset()
         return [flat.as_strided(p.shape, p.strides, base + p.start) for p in self.pieces]
+
+    def parts(self, flat: Tensor, lists: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
+        """Return the parts of a flat vector that belong to each of these lists of parameters."""
+        views = self.views(flat)
+        return [[views[self.places[id(param)]] for param in params] for params in lists]
 
     def gather(self, tensors: Sequence[Tensor | None], out: Tensor | None = None) -> Tensor:
         """Return a flat vector of one tensor for each parameter. None stands for zeros."""

@@ -1,4 +1,4 @@
-"""One call of `step`, as the full-batch update and the paper's method see it."""
+"""One call of `step`, as the updates that keep a window see it."""
 
 import math
 from collections import defaultdict
@@ -9,9 +9,15 @@ from torch import Tensor
 
 from nltgcr_torch.closure.evaluation import Evaluation
 from nltgcr_torch.flat import FlatLayout
-from nltgcr_torch.schedule import decay_fraction, is_moving, saved_up_decay
+from nltgcr_torch.schedule import (
+    decay_fraction,
+    decoupled_decay,
+    is_moving,
+    l2_coefficient,
+    saved_up_decay,
+)
 from nltgcr_torch.state import Groups
-from nltgcr_torch.tensors import local
+from nltgcr_torch.tensors import dot, local
 
 
 class NotFinite(Exception):
@@ -26,6 +32,7 @@ class FlatStep:
         moving: For each group, the places of the parameters that have a gradient and lr ≠ 0.
         still: The places of all other parameters.
         maximized: The places of the moving parameters whose group maximizes.
+        l2_places: For each coefficient of an L2 term, the places of the moving parameters with it.
     """
 
     def __init__(self, layout: FlatLayout, groups: Groups, closure: Evaluation | None) -> None:
@@ -37,11 +44,14 @@ class FlatStep:
         places = {id(p): place for place, p in enumerate(layout.params) if p.grad is not None}
         self.moving: list[list[int]] = []
         self.maximized: list[int] = []
+        self.l2_places: dict[float, list[int]] = defaultdict(list)
         for group in groups:
             params = group["params"] if is_moving(group) else []
             self.moving.append([places[id(param)] for param in params if id(param) in places])
             if group["maximize"]:
                 self.maximized += self.moving[-1]
+            if l2_coefficient(group) and self.moving[-1]:
+                self.l2_places[l2_coefficient(group)] += self.moving[-1]
         self.still = sorted(set(range(len(layout.params))).difference(*self.moving))
 
     def largest_lr(self) -> float:
@@ -51,7 +61,27 @@ class FlatStep:
         """Return the unscaled gradient of what the step lowers, as a new flat vector."""
         gradient = self.layout.gather([param.grad for param in self.layout.params])
         gradient = self._for_descent(gradient)
-        return self.closure.unscale(gradient) if self.closure else gradient
+        if self.closure:
+            self.closure.unscale(gradient)
+        if self.l2_places:
+            self._add_l2(gradient, self.layout.gather(self.layout.params))
+        return gradient
+
+    def _add_l2(self, target: Tensor, source: Tensor) -> Tensor:
+        """Add a flat vector, times each group's L2 coefficient, to another. In place."""
+        targets = self.layout.views(target)
+        sources = self.layout.views(source)
+        for coefficient, places in self.l2_places.items():
+            chosen = [sources[place] for place in places]
+            torch._foreach_add_([targets[place] for place in places], chosen, alpha=coefficient)
+        return target
+
+    def _l2_penalty(self, update: Tensor | None = None) -> Tensor:
+        """Return this rank's term of the penalty whose gradient is the L2 term, at x + update."""
+        x = self.layout.gather(self.layout.params)
+        if update is not None:
+            x += update
+        return dot(x, self._add_l2(torch.zeros_like(x), x)) / 2
 
     def _for_descent(self, flat: Tensor) -> Tensor:
         """Negate the entries of groups that maximize, and zero those that stay still. In place."""
@@ -79,14 +109,26 @@ class FlatStep:
         if self.closure is None or self.loss_sign() == 0:
             return None
         term = self.closure.loss_term(self.layout)
-        return None if term is None else self.loss_sign() * term
+        if term is None:
+            return None
+        term = self.loss_sign() * term
+        return term + self._l2_penalty() if self.l2_places else term
+
+    def loss_at(self, update: Tensor | None) -> float:
+        """Return the loss that the step lowers, at x + update or at x. It may be NaN."""
+        assert self.closure is not None
+        penalty = 0.0
+        if self.l2_places:
+            penalty = self.layout.sum_over_shards(self._l2_penalty(update)).item()
+        return self.loss_sign() * self.closure.loss_at(self.layout, update) + penalty
 
     def hessian_product(self, p: Tensor) -> Tensor:
         """Return Hp. A finite difference first rounds p, in place, as the weights can hold it."""
         assert self.closure is not None
         # `read` finds a bad gradient later. Until then, the model must not see NaN weights.
         self.zero_still(p.nan_to_num_(0.0, 0.0, 0.0))
-        return self._for_descent(self.closure.hessian_product(self.layout, p))
+        product = self._for_descent(self.closure.hessian_product(self.layout, p))
+        return self._add_l2(product, p) if self.l2_places else product
 
     def read(self, **partial_sums: Tensor | None) -> SimpleNamespace:
         """Return sums over all shards by name, in one transfer to the host. All ranks agree.
@@ -126,8 +168,8 @@ class FlatStep:
         for group, places in zip(self.groups, self.moving, strict=True):
             lr = float(group["lr"])
             places_by_rate[lr] += places
-            if group["weight_decay"]:
-                fraction = decay_fraction(lr, group["weight_decay"])
+            if decoupled_decay(group):
+                fraction = decay_fraction(lr, decoupled_decay(group))
                 for place in places:
                     weight = local(self.layout.params[place])
                     weights_by_decay[saved_up_decay(fraction, weight.dtype, step)].append(weight)

@@ -17,8 +17,9 @@ __all__ = ["NLTGCRTrainer"]
 class NLTGCRTrainer(Trainer):
     """A `Trainer` that gives NLTGCR a closure. Pass `optimizers=(optimizer, None)`.
 
-    `NLTGCR.paper` needs it; the default also works with the stock `Trainer`. It collects the
-    micro-batches of a step and evaluates them together, and `Trainer` then steps as usual.
+    `NLTGCR(window=True)` and `NLTGCR.paper` need it; the one-gradient update also works with the
+    stock `Trainer`. It collects the micro-batches of a step and evaluates them together, and
+    `Trainer` then steps as usual.
     `max_grad_norm` becomes the optimizer's own, unless the optimizer has one.
     """
 

@@ -297,6 +297,31 @@ def _default_entry_4(entry: Record, m: int) -> Record:
     return new | {"average_offset": torch.zeros_like(entry["pending"]), "window": (named,)}
 
 
+def from_4_to_5(old: Checkpoint) -> Checkpoint:
+    """Add the options and the record of the window update, whose tensors take the key "window"."""
+    new_options: Record = {"decoupled_weight_decay": True}
+    if not old.is_paper:
+        new_options["window"] = None
+    groups = old.with_options(5, new_options)
+
+    update = "paper"
+    entries = old.entries
+    if not old.is_paper:
+        update = "full-batch" if any(entry.get("window") for entry in entries) else "one-gradient"
+        entries = [
+            entry | {"window": 0, "full_batch": entry.get("window", 0)} if entry else {}
+            for entry in entries
+        ]
+    for group in groups:
+        if "run" in group:
+            paper = dict(group["run"]["paper"])
+            new = {"lost_probes": paper.pop("lost_probes", 0), "paper": paper, "window": {}}
+            group["run"] = (
+                group["run"] | new | {"update": update if group["run"]["steps"] else "none"}
+            )
+    return Checkpoint(groups, entries)
+
+
 def _paper_tensors(entry: Record, m: int) -> Record:
     tensors = {key: entry[key] for key in _pair_keys(m)}
     if "velocity" in entry:
@@ -315,4 +340,5 @@ MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {
     1: from_1_to_2,
     2: from_2_to_3,
     3: from_3_to_4,
+    4: from_4_to_5,
 }

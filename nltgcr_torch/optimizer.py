@@ -12,7 +12,7 @@ from nltgcr_torch import checkpoint, evaluation_weights, options, report
 from nltgcr_torch.checks import require
 from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE, ClosureCache, Evaluation
 from nltgcr_torch.closure.trainers import Callers
-from nltgcr_torch.default import DefaultCache, DefaultStep, StepResult, takes_step
+from nltgcr_torch.default import DefaultCache, DefaultStep, StepResult, is_trained, takes_step
 from nltgcr_torch.flat_step import FlatStep, NotFinite
 from nltgcr_torch.guards import calls
 from nltgcr_torch.guards.learning_rate import LearningRateWatch
@@ -24,77 +24,112 @@ from nltgcr_torch.paper.step import PaperStep
 from nltgcr_torch.precision import without_autocast
 from nltgcr_torch.settings import Settings
 from nltgcr_torch.state import Run, is_full_batch
-from nltgcr_torch.stats import Stats
+from nltgcr_torch.stats import PAPER, Stats
+from nltgcr_torch.window_update.choice import wants_window
 
 
 class NLTGCR(Optimizer):
-    """An optimizer for networks, derived from nlTGCR, with no learning rate to tune.
+    """The nonlinear truncated generalized conjugate residual method, with no learning rate to tune.
 
-    Use it as you would Adam. It has two updates, and chooses between them by testing whether the
-    gradient repeats. Neither is the paper's Algorithm 2, which is `NLTGCR.paper`.
+    The loop decides which of three updates runs, and `stats.update` names it. `NLTGCR.paper` is the
+    paper's Algorithm 2 exactly as printed.
 
-    On minibatches, for the gradient g at step t and β = `momentum`:
+    **The window update** runs on minibatches when `step` gets a `LossClosure`. It is Algorithm 2 in
+    a form that trains networks, at two gradients a step. For the gradient g, the Hessian H, and a
+    window of the last `m` pairs (pᵢ, vᵢ):
 
-        u       = M g, scaled to an RMS of about 1          precondition
-        offset ← offset − γ u
-        x      ← x + lr (−(1 − β) γ u + β r offset)         average, with r = 7 / (6 + t)
-        offset ← (1 − r) offset
-        h       = g · EMA(earlier u) / EMA(g · u)           the hypergradient
-        log γ  ← log γ + speed (h − 0.09 log(γ / γ₀))       adapt the step size
+        p = −γ₀ M g,   v = H p                              precondition, and evaluate again
+        p ← p − Σ (pᵢ·v) pᵢ,   v ← v − Σ (pᵢ·v) vᵢ          orthogonalise, or restart
+        store (p, v) / √|p·v| in place of the oldest pair
+        d = −Σ (pᵢ·g) pᵢ, at most 30 γ₀ in RMS              the minimum within the window
+
+    **The one-gradient update** runs on minibatches with a plain `step()` or an ordinary closure. It
+    has no window, and adapts a step size γ instead:
+
+        d       = −γ M g
+        h       = g · EMA(earlier d) / EMA(g · d)           the hypergradient
+        log γ  ← log γ + speed (h − 0.09 log(γ / γ₀))
 
     M whitens the 32 leading directions on each side of a weight matrix, as Shampoo does with all
-    of them. The resting step size γ₀ follows from the scale and the width of the weights.
+    of them, and scales the result to an RMS of about 1. The resting step size γ₀ follows from the
+    scale and the width of the weights. At step t, both updates average the weights, with
+    β = `momentum` and r = 7 / (6 + t):
 
-    On a full batch, it keeps a window of `m` earlier directions and their products with the
-    Hessian, and steps to the minimum of the resulting quadratic model, within a trust region.
+        offset ← offset + d
+        x      ← x + lr ((1 − β) d + β r offset)
+        offset ← (1 − r) offset
+
+    **The full-batch update** takes over if the gradient is found to repeat. It keeps a window at
+    one gradient a step, and stays within a trust region.
 
     Schedulers work, but none is needed, since averaging takes the place of a decay. A warm-up acts
     as usual. A sudden cut, of more than 6% in one step, acts in full and lasts. **A smooth decay
     is compensated** until `lr` is 1/30 of its peak, because following it on top of the average
     ends at a higher loss. Pass `adapt=False` to follow a schedule exactly.
 
+    **Over many epochs it overfits more than Adam does**, and weight decay is the remedy. For the
+    window update, pass the L2 term that you would give SGD, such as `weight_decay=5e-4,
+    decoupled_weight_decay=False`. For the one-gradient update, give the weight matrices
+    `weight_decay=0.5`. A run that sees each sample once needs neither.
+
     Args:
         params: Parameters, or dictionaries that define groups of them. Groups may differ in `lr`,
-            `momentum`, `weight_decay`, `adam_lr`, `adapt`, `max_step_size` and `maximize`.
+            `momentum`, `weight_decay`, `decoupled_weight_decay`, `adam_lr`, `adapt`,
+            `max_step_size` and `maximize`.
         lr: A multiplier on the step, not a learning rate like Adam's. Leave it at 1, or give it to
             a scheduler. Default: 1.0.
-        m: The size of the window. It acts on full batches only. Default: 1.
+        m: The size of the window, which takes 2m copies of the model. The one-gradient update has
+            none. Default: 1.
         momentum: β, the fraction of each minibatch step that is spread over later steps. Zero
             turns averaging off. Default: 0.8.
-        weight_decay: Decoupled, and equal to that of `AdamW(lr=1e-3)`: each step multiplies the
-            weights by 1 − lr · 1e-3 · weight_decay. Default: 0.
-        max_grad_norm: Clip the gradient to this norm. Default: None.
+        weight_decay: By default it is decoupled, and equal to that of `AdamW(lr=1e-3)`: each step
+            multiplies the weights by 1 − lr · 1e-3 · weight_decay. Default: 0.
+        decoupled_weight_decay: If False, weight_decay · x is added to the gradient instead. That
+            is the L2 term of `torch.optim.SGD` and `Adam`, so their values carry over.
+            Default: True.
+        max_grad_norm: Clip the gradient to this norm. Curvature is measured without clipping.
+            Default: None.
         adam_lr: A learning rate that suits Adam on this problem. It becomes γ₀ and the first step
             size. Default: None, for the values that the weights suggest.
-        adapt: If False, the step size stays at its first value, and only the minibatch update is
-            used. Default: True.
-        max_step_size: A cap on the step size γ, before `lr` multiplies it. It is in the units of
-            Adam's learning rate. `step_sizes` reports the present values. Default: None.
-        full_batch: True if every step sees the same data and no dropout, and False to take the
+        adapt: If False, the step size stays at its first value, and only the one-gradient update
+            is used. Default: True.
+        max_step_size: A cap on the step size γ, or on the RMS of each parameter's d in the window
+            update, before `lr` multiplies it. It is in the units of Adam's learning rate.
+            `step_sizes` reports the present values. Default: None.
+        window: True to take the window update with any closure, such as Lightning's or one that
+            was written for LBFGS, and False never to take it. If the closure cannot be evaluated
+            twice, the one-gradient update runs, and a warning says why. Default: None, to take
+            it with a `LossClosure`.
+        full_batch: True if every step sees the same data and no dropout, and False to take a
             minibatch update in any case. Default: None, to find out.
         maximize: Raise the loss instead of lowering it. Default: False.
-        jvp: How the full-batch update gets Hessian-vector products. "finite-difference" uses the
-            change of the gradient over the last step, which is free. "forward" and
-            "double-backward" are exact, and need a `LossClosure`. Default: "finite-difference".
+        jvp: How Hp is computed. "finite-difference" takes a second gradient, or on a full batch
+            the change over the last step. "forward" (`torch.func.jvp`) and "double-backward" are
+            exact, and need a `LossClosure`. Default: "finite-difference".
         preconditioner: "low-rank"; "diagonal", which is cheaper but needs more steps; or
             "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
-        probes: If False, `jvp` is ignored and finite differences are used. It is kept for
-            compatibility. Default: True.
+        probes: If False, no closure is ever evaluated twice, so there is no window update and no
+            exact product. Default: True.
         method: Set by `NLTGCR.paper`. Default: "default".
         **more: The options of the paper's method, and AdamW's `foreach` and `fused`, which make
             no difference here.
 
     Examples:
+        >>> from nltgcr_torch import LossClosure
         >>> model = torch.nn.Linear(3, 1)
-        >>> inputs = torch.eye(3)
         >>> optimizer = NLTGCR(model.parameters(), m=1)
-        >>> for _ in range(60):
-        ...     optimizer.zero_grad()
-        ...     loss = (model(inputs) - 1).square().mean()
-        ...     loss.backward()
-        ...     optimizer.step()
-        >>> loss.item() < 1e-6
-        True
+        >>> for x in torch.randn(200, 8, 3):
+        ...     loss = optimizer.step(LossClosure(model, lambda: (model(x) - 1).square().mean()))
+        >>> optimizer.stats.update, loss.item() < 1e-2
+        ('window', True)
+
+        A plain loop works too:
+
+        >>> optimizer.zero_grad()
+        >>> (model(x) - 1).square().mean().backward()
+        >>> optimizer.step()
+        >>> optimizer.stats.update
+        'one-gradient'
 
     References:
         He, Zhao, Tang, Ho, Saad and Xi, "An Efficient Nonlinear Acceleration method that Exploits
@@ -111,10 +146,12 @@ class NLTGCR(Optimizer):
         m: int = 1,
         momentum: float = 0.8,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = True,
         max_grad_norm: float | None = None,
         adam_lr: float | None = None,
         adapt: bool = True,
         max_step_size: float | None = None,
+        window: bool | None = None,
         full_batch: bool | None = None,
         maximize: bool = False,
         jvp: str = FINITE_DIFFERENCE,
@@ -126,6 +163,7 @@ class NLTGCR(Optimizer):
         require(method in options.METHOD_OPTIONS, "method", method, "'default' or 'paper'")
         of_default_method = {
             "preconditioner": preconditioner,
+            "window": window,
             "probes": probes,
             "adam_lr": adam_lr,
             "adapt": adapt,
@@ -142,6 +180,7 @@ class NLTGCR(Optimizer):
             "momentum": momentum,
             "m": m,
             "weight_decay": weight_decay,
+            "decoupled_weight_decay": decoupled_weight_decay,
             "max_grad_norm": max_grad_norm,
             "maximize": maximize,
             "jvp": jvp,
@@ -150,8 +189,8 @@ class NLTGCR(Optimizer):
             defaults[name] = more.get(name, default)
         defaults |= {"method": method, "version": checkpoint.VERSION}
         options.check_values(defaults, defaults)
+        self._start(defaults)
         super().__init__(params, defaults)
-        self._start()
         self._lr_watch.check([group["lr"] for group in self.param_groups])
 
     @classmethod
@@ -163,6 +202,7 @@ class NLTGCR(Optimizer):
         m: int = 1,
         momentum: float = 0.0,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = True,
         max_grad_norm: float | None = None,
         jvp: str = FINITE_DIFFERENCE,
         eta: float | None = None,
@@ -194,6 +234,8 @@ class NLTGCR(Optimizer):
             momentum: Heavy-ball momentum on the step. Default: 0.
             weight_decay: Each step multiplies the weights by 1 − lr · 1e-3 · weight_decay.
                 Default: 0.
+            decoupled_weight_decay: If False, weight_decay · x is added to the gradient instead, as
+                in `torch.optim.SGD` and `Adam`. Default: True.
             max_grad_norm: Shorten the step as if the gradient were clipped to this norm.
                 Default: None.
             jvp: How Hp is computed: "finite-difference" works with any closure, and "forward" and
@@ -228,6 +270,7 @@ class NLTGCR(Optimizer):
             m=m,
             momentum=momentum,
             weight_decay=weight_decay,
+            decoupled_weight_decay=decoupled_weight_decay,
             max_grad_norm=max_grad_norm,
             jvp=jvp,
             eta=eta,
@@ -237,13 +280,13 @@ class NLTGCR(Optimizer):
             **more,
         )
 
-    def _start(self) -> None:
+    def _start(self, defaults: dict[str, Any]) -> None:
         """Set up what is no part of a checkpoint: caches, and the record of warnings given."""
-        self._is_paper = self.defaults["method"] == "paper"
+        self._is_paper = defaults["method"] == "paper"
         self._messages = Messages()
         self._closure_cache = ClosureCache()
         self._cache = DefaultCache(
-            Bucketing(self._settings), self._closure_cache, self._messages, self.defaults
+            Bucketing(self._settings), self._closure_cache, self._messages, defaults
         )
         self._lr_watch = LearningRateWatch(enabled=not self._is_paper)
         self._stall_watch = StallWatch()
@@ -267,9 +310,10 @@ class NLTGCR(Optimizer):
     def step_sizes(self) -> list[float]:
         """Return the step size of each parameter group, for logging. It waits for the device.
 
-        On minibatches this is `lr` · γ for the group's first parameter, which compares with Adam's
-        learning rate. On a full batch it is the RMS of the last step, and for the paper's method
-        the factor on the residual. It is zero for a group that has not moved.
+        On minibatches it compares with Adam's learning rate. It is `lr` · γ for the group's first
+        parameter, and in the window update γ follows the RMS of the recent steps. On a full batch
+        it is the RMS of the last step, and for the paper's method the factor on the residual. It
+        is zero for a group that has not moved.
         """
         run = Run.read(self.param_groups)
         return [
@@ -286,6 +330,7 @@ class NLTGCR(Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
+        self._messages.warn_if_meant_as_l2(param_group)
 
     @torch.no_grad()
     def eval(self) -> None:
@@ -315,7 +360,8 @@ class NLTGCR(Optimizer):
 
         Args:
             closure: Zeroes the gradients, computes the loss, calls backward and returns the loss.
-                `NLTGCR.paper` calls it twice, and it should use the same batch both times.
+                The window update and `NLTGCR.paper` call it twice, and it must use the same batch
+                both times.
             scaler: The GradScaler that the closure scales its loss with. Call `scaler.update()`
                 afterwards, and neither `scaler.step` nor `scaler.unscale_`.
 
@@ -356,8 +402,13 @@ class NLTGCR(Optimizer):
         if isinstance(closure, Evaluation):
             return closure
         shared = self.param_groups[0]
-        wants_exact = shared["jvp"] != FINITE_DIFFERENCE and shared.get("probes", False)
-        in_full_batch = shared.get("full_batch") or is_full_batch(self.state)
+        for_window = False
+        may_call_again = True
+        if not self._is_paper and (shared["full_batch"] or is_full_batch(self.state)):
+            may_call_again = shared["jvp"] != FINITE_DIFFERENCE and shared["probes"]
+        elif not self._is_paper:
+            for_window = wants_window(self.param_groups, closure)
+            may_call_again = for_window and self._closure_cache.distrust is None
         return Evaluation(
             closure,
             self._trained_parameters(),
@@ -365,7 +416,8 @@ class NLTGCR(Optimizer):
             self._closure_cache,
             self._messages,
             scaler=scaler if scaler is not None and scaler.is_enabled() else None,
-            may_call_again=self._is_paper or (wants_exact and in_full_batch),
+            may_call_again=may_call_again,
+            for_window=for_window,
         )
 
     def _update(
@@ -413,6 +465,7 @@ class NLTGCR(Optimizer):
             if evaluation is not None and not allocate_only:
                 step.iterate(evaluation)
                 run.steps += 1
+                run.update = PAPER
                 result = StepResult.TAKEN
         except NotFinite:
             run.skipped += 1
@@ -430,8 +483,7 @@ class NLTGCR(Optimizer):
             param
             for group in self.param_groups
             for param in group["params"]
-            if not torch.nn.parameter.is_lazy(param)
-            and (param.requires_grad or param.grad is not None)
+            if not torch.nn.parameter.is_lazy(param) and is_trained(param)
         ]
 
     def state_dict(self) -> dict[str, Any]:
@@ -479,8 +531,9 @@ class NLTGCR(Optimizer):
             upgraded, entries = checkpoint.read(state, groups, method, self._settings)
             for group, new in zip(groups, upgraded, strict=True):
                 group.update(new)
-            defaults = {"maximize": False} | options.METHOD_OPTIONS[method] | state["defaults"]
+            added = {"maximize": False, "decoupled_weight_decay": True}
+            defaults = added | options.METHOD_OPTIONS[method] | state["defaults"]
             defaults["version"] = checkpoint.VERSION
             state = state | {"state": defaultdict(dict, entries), "defaults": defaults}
         super().__setstate__(state)
-        self._start()
+        self._start(self.defaults)

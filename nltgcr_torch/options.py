@@ -46,6 +46,7 @@ PER_GROUP: dict[str, Check] = {
     "lr": _require_rate,
     "momentum": require_fraction,
     "weight_decay": require_number,
+    "decoupled_weight_decay": _one_of(False, True),
     "maximize": _one_of(False, True),
     "adam_lr": _optional(require_positive),
     "adapt": _one_of(False, True),
@@ -57,6 +58,7 @@ SHARED: dict[str, Check] = {
     "jvp": _one_of(FINITE_DIFFERENCE, *exact.BACK_ENDS),
     "max_grad_norm": _optional(require_positive),
     "preconditioner": _one_of("low-rank", "diagonal", "kronecker"),
+    "window": _one_of(None, False, True),
     "probes": _one_of(False, True),
     "full_batch": _one_of(None, False, True),
     "eta": _optional(require_fraction),
@@ -69,6 +71,7 @@ SHARED: dict[str, Check] = {
 METHOD_OPTIONS: dict[str, dict[str, Any]] = {
     "default": {
         "preconditioner": "low-rank",
+        "window": None,
         "probes": True,
         "adam_lr": None,
         "adapt": True,
@@ -138,6 +141,11 @@ def check_values(options: dict[str, Any], defaults: dict[str, Any]) -> None:
     if options.get("full_batch"):
         remedy = "adapt=True with full_batch=True, whose update always chooses its own step size"
         require(options["adapt"], "adapt", options["adapt"], remedy)
+    if options.get("window"):
+        remedy = "adapt=True with window=True, whose update always chooses its own step size"
+        require(options["adapt"], "adapt", options["adapt"], remedy)
+        remedy = "probes=True with window=True, whose update evaluates the closure twice"
+        require(options["probes"], "probes", options["probes"], remedy)
 
 
 def check_shared(groups: Sequence[dict[str, Any]]) -> None:

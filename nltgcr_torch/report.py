@@ -15,7 +15,7 @@ def stats_of(groups: Groups, state: State, settings: Settings) -> Stats:
     started = [group for group in groups if _entries(group, state)]
     if not started:
         return Stats()
-    run = Run.read(groups)
+    run = Run.read(groups).to_host()
     skips = 0
     if groups[0]["method"] == "default":
         skips = max(unnoticed_skips([e for group in started for e in _entries(group, state)]))
@@ -29,7 +29,8 @@ def stats_of(groups: Groups, state: State, settings: Settings) -> Stats:
         calm=is_full_batch(state),
         restarts=run.restarts,
         skipped=run.skipped + skips,
-        lost_probes=run.paper.lost_probes,
+        lost_probes=run.lost_probes,
+        update=run.update,
     )
 
 
@@ -41,7 +42,7 @@ def step_size_of(group: Group, state: State, run: Run, settings: Settings) -> fl
     if group["method"] == "paper":
         return float(group["lr"]) * run.paper.step_size
     entry = entries[0]
-    if entry["window"]:
+    if entry["full_batch"]:
         return run.search.step_size
     resting = resting_step_size(entry, group)
     log_scale = min(entry["log_step_scale"].item(), max_log_step_scale(resting, group, settings))

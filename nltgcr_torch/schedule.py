@@ -33,7 +33,7 @@ class Rate:
     lr: Number  # as the user gave it
     multiplier: Number  # of the update: `lr`, with a smooth decay compensated
     adaptation: Number  # from 0 to 1: how quickly the step size may adapt
-    weight_decay: float
+    weight_decay: float  # the decoupled kind
 
 
 def is_moving(group: Group) -> bool:
@@ -61,7 +61,17 @@ def follow(group: Group, settings: Settings) -> Rate:
     # Under a warm-up or a small `lr`, the weights answer a change of the step size more slowly.
     multiplier = lr * compensation
     adaptation = adapting * _at_most(multiplier, 1.0) ** 0.5
-    return Rate(lr, multiplier, adaptation, group["weight_decay"])
+    return Rate(lr, multiplier, adaptation, decoupled_decay(group))
+
+
+def decoupled_decay(group: Group) -> float:
+    """Return the group's `weight_decay` if it shrinks the weights directly, or else zero."""
+    return group["weight_decay"] if group["decoupled_weight_decay"] else 0.0
+
+
+def l2_coefficient(group: Group) -> float:
+    """Return the group's `weight_decay` if it is added to the gradient, or else zero."""
+    return 0.0 if group["decoupled_weight_decay"] else group["weight_decay"]
 
 
 def multiplier_of(group: Group) -> float:

@@ -1,4 +1,4 @@
-"""The constants of the minibatch update. docs/default.md shows where each enters."""
+"""The constants of the two minibatch updates. docs/default.md shows where each enters."""
 
 from dataclasses import dataclass
 
@@ -62,6 +62,17 @@ class Settings:
     """More recent oscillations than this suspend the average, whose lag feeds those of a GAN."""
     oscillation_decay: float = 0.002
     """Decay of the oscillation count in a step. It must be slow enough to span one oscillation."""
+
+    # The window update
+
+    window_misfit: float = 2.0
+    """Stored pairs that change a direction's curvature by this factor do not fit the batch."""
+    window_warm_up: float = 20
+    """Steps over which the bound on the step rises to `ceiling` resting step sizes."""
+    window_ema_weight: float = 0.1
+    """Of the newest step, in the geometric EMA of the steps' lengths."""
+    window_growth: float = 3.0
+    """On a step's length over that EMA. One batch with no curvature would undo a long fit."""
 
     # Loops
 

@@ -19,10 +19,15 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from nltgcr_torch.stats import NO_UPDATE
+from nltgcr_torch.tensors import has_values
+
 Entry = dict[str, Any]
 State = MutableMapping[Tensor, Entry]
 Group = dict[str, Any]
 Groups = Sequence[Group]
+
+WINDOWS = ("window", "full_batch")  # the keys under which an entry holds a window's tensors
 
 HOST_VALUES = {
     "resting_step_size": 0.0,  # γ₀; zero until the weights have been measured
@@ -30,7 +35,8 @@ HOST_VALUES = {
     "missed_last_step": False,  # whether the parameter had no gradient at the last step
     "modified_externally": False,  # whether other code, such as a clamp, keeps changing it
     "eval_shift": 0.0,  # after `eval()`: the multiple of `average_offset` that it subtracted
-    "window": 0,  # on a full batch: the tensors of that update; see `window_tensors`
+    "window": 0,  # in the window update: its pairs; see `tensors_of`
+    "full_batch": 0,  # in the full-batch update: its pairs, and the last point and gradient
 }
 
 
@@ -105,7 +111,6 @@ class PaperRecord:
     """The numbers of the paper's method."""
 
     step_size: float = 0.0  # the last step's factor on the residual, without `lr`
-    lost_probes: int = 0
     pushed: int = 0  # pairs since the window's last restart
     closure_tested: bool = False  # whether the closure has been called twice at the same weights
     long_difference: bool = False  # whether finite differences must outweigh 16-bit rounding
@@ -114,19 +119,39 @@ class PaperRecord:
 
 
 @dataclass
+class WindowRecord:
+    """The numbers of the window update."""
+
+    steps: Any = 0  # since it last took over from another update
+    next_test: int = 0  # the run's step count at which the closure must next show that it repeats
+    clipped_reviews: int = 0  # in a row, at which the closure seemed to have clipped the gradient
+    failed_products: int = 0  # in a row, that were not finite, since the host noticed the first
+
+
+RECORDS = {"detection": Detection, "search": Search, "paper": PaperRecord, "window": WindowRecord}
+
+
+@dataclass
 class Run:
-    """The record of the whole run. `Stats` explains its first six fields."""
+    """The record of the whole run. `Stats` explains its first eight fields.
+
+    The window update must not wait for the device, so it turns the numbers that are annotated
+    `Any` into tensors. A checkpoint holds them as plain numbers.
+    """
 
     steps: int = 0
     gradients: int = 0
     skipped: int = 0
-    restarts: int = 0
-    curvature: float = 0.0
+    restarts: Any = 0
+    lost_probes: Any = 0
+    curvature: Any = 0.0
     residual_check: float = 1.0
+    update: str = NO_UPDATE
     skipped_in_a_row: int = 0  # since the host noticed the first
     detection: Detection = field(default_factory=Detection)
     search: Search = field(default_factory=Search)
     paper: PaperRecord = field(default_factory=PaperRecord)
+    window: WindowRecord = field(default_factory=WindowRecord)
 
     @classmethod
     def read(cls, groups: Groups) -> Self:
@@ -134,38 +159,42 @@ class Run:
         saved = next((group["run"] for group in groups if "run" in group), None)
         if saved is None:
             return cls()
-        parts = {
-            "detection": Detection(**saved["detection"]),
-            "search": Search(**saved["search"]),
-            "paper": PaperRecord(**saved["paper"]),
-        }
+        parts = {name: record(**saved[name]) for name, record in RECORDS.items()}
         return cls(**(saved | parts))
 
     def write(self, groups: Groups) -> None:
         """Store the record as plain dictionaries, which `weights_only=True` can load."""
-        parts = {name: dict(vars(getattr(self, name))) for name in ("detection", "search", "paper")}
-        saved = vars(self) | parts
+        saved = vars(self) | {name: dict(vars(getattr(self, name))) for name in RECORDS}
         for group in groups:
             group["run"] = saved
 
+    def to_host(self) -> Self:
+        """Turn the numbers that are on the device into plain ones. It waits for the device."""
+        for record in (self, self.window):
+            for name, value in vars(record).items():
+                if isinstance(value, Tensor):
+                    setattr(record, name, value.item() if has_values(value) else 0)
+        return self
 
-def window_tensors(entry: Entry) -> dict[str, Tensor]:
-    """Return the tensors of the full-batch update by name, or nothing on minibatches.
 
-    They are `last_point`, `last_gradient`, and the window's pairs `p0`, `v0`, `p1` and so on.
+def tensors_of(entry: Entry, update: str) -> dict[str, Tensor]:
+    """Return the tensors of the "window" or the "full_batch" update by name, if it is running.
+
+    Both have the pairs `p0`, `v0`, `p1` and so on, the oldest first. The full-batch update also
+    has `last_point` and `last_gradient`.
     """
-    if not entry.get("window"):
+    if not entry.get(update):
         return {}
-    (tensors,) = entry["window"]
+    (tensors,) = entry[update]
     return tensors
 
 
-def set_window_tensors(entry: Entry, tensors: dict[str, Tensor]) -> None:
+def set_tensors(entry: Entry, update: str, tensors: dict[str, Tensor]) -> None:
     """Store them inside a tuple, which `torch.distributed.checkpoint` saves as one object.
 
-    It loads only the keys that a fresh optimizer has, and a fresh one has found no full batch.
+    It loads only the keys that a fresh optimizer has, which knows nothing yet of the loop.
     """
-    entry["window"] = (tensors,)
+    entry[update] = (tensors,)
 
 
 def window_keys(side: str, m: int) -> list[str]:
@@ -175,4 +204,4 @@ def window_keys(side: str, m: int) -> list[str]:
 
 def is_full_batch(state: State) -> bool:
     """Return whether the default method is taking its full-batch update."""
-    return any(entry.get("window") for entry in state.values() if isinstance(entry, dict))
+    return any(entry.get("full_batch") for entry in state.values() if isinstance(entry, dict))

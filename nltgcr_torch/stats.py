@@ -2,6 +2,13 @@
 
 from dataclasses import dataclass
 
+# The values of `Stats.update`.
+NO_UPDATE = "none"
+WINDOW = "window"
+ONE_GRADIENT = "one-gradient"
+FULL_BATCH = "full-batch"
+PAPER = "paper"
+
 
 @dataclass
 class Stats:
@@ -9,18 +16,21 @@ class Stats:
 
     Attributes:
         steps: Steps taken.
-        gradients: Gradients used. An exact Hessian-vector product counts as one.
+        gradients: Gradients used: every call of a closure, and every exact Hessian-vector product.
         step_size: The step size of the first parameter group that moves, `lr` included.
             `NLTGCR.step_sizes` gives every group's, and says what it means for each update.
-        curvature: pᵀHp / pᵀp along the last direction p that was measured. The default method
-            measures none on minibatches.
+        curvature: pᵀHp / pᵀp along the last direction p that was measured. The one-gradient
+            update measures none.
         residual_check: For the paper's method, ‖r − Vy‖ / ‖r‖. For the default, how much the
             gradient changed when the weights last stood still, relative to its change over a
             step. It is near 0 on a full batch, and near 1 on minibatches.
         calm: The older name of `full_batch`.
         restarts: Times that the window was emptied.
         skipped: Steps that were dropped for a NaN or an infinity.
-        lost_probes: Finite differences of the paper's method that rounding swallowed.
+        lost_probes: Hessian-vector products that came out as zero, as when rounding swallows a
+            finite difference.
+        update: Which update the last step took: "window", "one-gradient", "full-batch" or
+            "paper". Before the first step it is "none".
     """
 
     steps: int = 0
@@ -32,8 +42,9 @@ class Stats:
     restarts: int = 0
     skipped: int = 0
     lost_probes: int = 0
+    update: str = NO_UPDATE
 
     @property
     def full_batch(self) -> bool:
-        """Whether the default method is taking its full-batch update, which uses the window."""
+        """Whether the default method is taking its full-batch update."""
         return self.calm

@@ -24,9 +24,9 @@ def device(request):
         yield torch.device("cuda", torch.cuda.current_device())
 
 
-@pytest.fixture(params=["default", "paper"])
+@pytest.fixture(params=["default", "window", "paper"])
 def make(request):
-    """Builds each method; the paper's with a rate that is stable on minibatches."""
+    """Builds each update; the paper's with a rate that is stable on minibatches."""
     from tests.helpers import MAKERS
 
     return MAKERS[request.param]
@@ -47,9 +47,17 @@ def accelerator():
     accelerate.state.GradientState._reset_state()
 
 
+@pytest.fixture(params=["window", "paper"])
+def twice(request):
+    """Builds each update that calls its closure twice."""
+    from tests.helpers import MAKERS
+
+    return MAKERS[request.param]
+
+
 @pytest.fixture
 def paper():
-    """For what only a method that calls its closure twice can show."""
+    """For what only the paper's method can show."""
     from tests.helpers import MAKERS
 
     return MAKERS["paper"]

@@ -9,7 +9,12 @@ from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR
 
-MAKERS = {"default": NLTGCR, "paper": partial(NLTGCR.paper, lr=0.5)}
+MAKERS = {
+    "default": NLTGCR,
+    "window": partial(NLTGCR, window=True),
+    "paper": partial(NLTGCR.paper, lr=0.5),
+}
+CALLS = [("default", 1), ("window", 1), ("window", 2), ("paper", 1), ("paper", 2)]  # of a closure
 
 
 class Changed(NLTGCR):
@@ -22,6 +27,10 @@ class Changed(NLTGCR):
 
 
 never_pausing = partial(Changed, alike_cosine=torch.inf)
+
+
+def is_paper(make):
+    return make is MAKERS["paper"]
 
 
 def network(dtype=torch.float64, *middle):

@@ -1,8 +1,11 @@
-"""Slow and obvious versions: Algorithm 2 with a dense Jacobian, and the default's step."""
+"""Slow and obvious versions: Algorithm 2 with a dense Jacobian, and the minibatch updates."""
 
+import copy
 import math
+from collections import Counter
 
 import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from nltgcr_torch.minibatch.basis import SHIFT
 from nltgcr_torch.minibatch.entries import random_basis
@@ -83,7 +86,8 @@ class Parameter:
         if self.is_matrix:
             self.output = Side(*weight.shape)
             self.input = Side(*weight.T.shape)
-        self.moment = self.scale = self.offset = self.update_ema = 0
+        self.moment = self.scale = 0
+        self.offset = self.update_ema = torch.zeros_like(weight)
 
     def update(self, g, t):
         if self.is_matrix:
@@ -100,35 +104,107 @@ def ema_weight(t, least):
     return max(7 / (6 + t), least)
 
 
-def minibatch_steps(model, data, loss, resting, beta=0.8):
-    """The default on minibatches, as docs/default.md has it, with the shipped constants."""
-    params = [Parameter(weight) for weight in model.parameters()]
-    log_scale = descent = oscillations = average_step = 0.0
-    for t, batch in enumerate(data, 1):
-        gradients = torch.autograd.grad(loss(model, batch), list(model.parameters()))
-        gamma = resting * math.exp(log_scale)
-        average_step += 1
-        r = min(1, 7 / (6 + average_step))
+def dot(firsts, seconds):
+    return sum((a * b).sum().item() for a, b in zip(firsts, seconds, strict=True))
 
-        along_update = along_ema = along_offset = 0.0
-        for param, g in zip(params, gradients, strict=True):
-            u = param.update(g, t)
-            along_update += (g * u).sum().item()
-            along_ema += (g * param.update_ema).sum().item()
-            along_offset += (g * param.offset).sum().item()
-            param.update_ema = 0.9 * param.update_ema + u
-            offset = param.offset - gamma * u
-            param.weight.data += -(1 - beta) * gamma * u + beta * r * offset
+
+class Run:
+    """What both minibatch updates share: the preconditioner, the average and its guard."""
+
+    def __init__(self, model, resting, beta):
+        self.params = [Parameter(weight) for weight in model.parameters()]
+        self.resting, self.beta = resting, beta
+        self.log_scale = self.descent = self.oscillations = self.average_step = 0.0
+        self.branches = Counter()
+
+    @property
+    def gamma(self):
+        return self.resting * math.exp(self.log_scale)
+
+    def directions(self, gradients, t):
+        return [param.update(g, t) for param, g in zip(self.params, gradients, strict=True)]
+
+    def move(self, gradients, steps, t):
+        """Add the steps to z. Return the hypergradient, and whether an oscillation is turning."""
+        self.average_step += 1
+        r = min(1, 7 / (6 + self.average_step))
+        along_ema = dot(gradients, [param.update_ema for param in self.params])
+        along_offset = dot(gradients, [param.offset for param in self.params])
+        for param, d in zip(self.params, steps, strict=True):
+            param.update_ema = 0.9 * param.update_ema - d / self.gamma
+            offset = param.offset + d
+            param.weight.data += (1 - self.beta) * d + self.beta * r * offset
             param.offset = (1 - r) * offset
 
-        descent += max(0.1, 1 / t) * (along_update - descent)
-        opposed = along_offset > descent * max(resting, gamma)
-        oscillations = 0.998 * oscillations + opposed
-        hypergradient = along_ema / descent
-        if oscillations > 2:
-            average_step /= 2
-            hypergradient = -0.12
-        error = hypergradient + (0.05 if log_scale < 0 else 0) - 0.09 * log_scale
+        self.descent += max(0.1, 1 / t) * (-dot(gradients, steps) / self.gamma - self.descent)
+        opposed = along_offset > self.descent * max(self.resting, self.gamma)
+        self.oscillations = 0.998 * self.oscillations + opposed
+        hypergradient = along_ema / self.descent
+        if self.oscillations > 2:
+            self.average_step /= 2
+            self.branches["oscillating"] += 1
+        return hypergradient, self.oscillations > 2 and (opposed or hypergradient < 0)
+
+
+def minibatch_steps(model, data, loss, resting, beta=0.8):
+    """The one-gradient update, as docs/default.md has it. Returns how often each branch ran."""
+    run = Run(model, resting, beta)
+    for t, batch in enumerate(data, 1):
+        gradients = torch.autograd.grad(loss(model, batch), list(model.parameters()))
+        steps = [-run.gamma * u for u in run.directions(gradients, t)]
+        hypergradient, is_turning = run.move(gradients, steps, t)
+
+        run.branches["below rest"] += run.log_scale < 0
+        error = hypergradient + (0.05 if run.log_scale < 0 else 0) - 0.09 * run.log_scale
         change = max(0.02, 1 / (10 + t)) * max(-1, min(3, error))
-        ceiling = 0 if oscillations > 2 else math.log(30)
-        log_scale = min(ceiling, log_scale + min(0.5, change))
+        run.log_scale = min(0 if is_turning else math.log(30), run.log_scale + min(0.5, change))
+    return run.branches
+
+
+def window_steps(model, data, loss, resting, m, beta=0.8):
+    """The window update, as docs/window.md has it. Returns how often each branch ran."""
+    run, weights, window = Run(model, resting, beta), list(model.parameters()), []
+    for t, batch in enumerate(data, 1):
+        gradients = torch.autograd.grad(loss(model, batch), weights)
+        g = parameters_to_vector(gradients)
+        u = resting * parameters_to_vector([u.contiguous() for u in run.directions(gradients, t)])
+        moved = copy.deepcopy(model)
+        vector_to_parameters(parameters_to_vector(weights).detach() - u, moved.parameters())
+        v = g - parameters_to_vector(torch.autograd.grad(loss(moved, batch), moved.parameters()))
+        c = u @ v
+
+        p, q = u, v
+        for p_i, v_i in window:
+            beta_i = p_i @ q
+            p, q = p - beta_i * p_i, q - beta_i * v_i
+        if not (c > 0 and c / 2 < p @ q < 2 * c):
+            run.branches["misfit" if c > 0 else "negative curvature"] += 1
+            window, p, q = [], u, v
+        norm = (p @ q).abs().sqrt()
+        window = [*window, (p / norm, q / norm)][-m:]
+        run.branches["full window"] += len(window) == m
+        d = -sum((p_i @ g) * p_i for p_i, _ in window)
+        if c <= 0:
+            window = []
+
+        length = d.square().mean().sqrt().item() / resting
+        longest = min(30 * min(1, t / 20), 3 * math.exp(run.log_scale))
+        run.branches["bounded" if length > longest else "free"] += 1
+        parts = (d * min(1, longest / length)).split([weight.numel() for weight in weights])
+        run.move(gradients, [x.view_as(w) for x, w in zip(parts, weights, strict=True)], t)
+        run.log_scale += 0.1 * (math.log(max(1 / 30, min(length, longest))) - run.log_scale)
+    return run.branches
+
+
+def preconditioned_conjugate_gradients(A, b, M, steps):
+    """The textbook's iterates for Ax = b, from zero."""
+    x, r, iterates = torch.zeros_like(b), b, []
+    p = z = M @ r
+    for _ in range(steps):
+        alpha = (r @ z) / (p @ A @ p)
+        x, new_r = x + alpha * p, r - alpha * A @ p
+        new_z = M @ new_r
+        p = new_z + (new_r @ new_z) / (r @ z) * p
+        r, z = new_r, new_z
+        iterates.append(x)
+    return iterates

@@ -21,13 +21,17 @@ from nltgcr_torch.tensors import dot, local
 
 FINITE_DIFFERENCE = "finite-difference"
 ROUNDING = 0.01  # the relative change of a gradient at one point that does not yet count as noise
+SAME_NORM = 1e-4  # how far the squared norms of gradients that are clipped by norm can differ
 
 NOT_REPEATED = (
     "NLTGCR called its closure twice at the same weights, and got another {what}. Likely the "
     "closure {cause}. Its finite differences mean nothing."
 )
-GRADIENT_CAUSE = "draws its own batch, uses a generator of its own, or carries a hidden state"
-LOSS_CAUSE = "returns a running total, not this batch's loss"
+CAUSES = {
+    "gradient": "draws its own batch, uses a generator of its own, or carries a hidden state",
+    "loss": "returns a running total, not this batch's loss",
+}
+THREADS = "the closure changes random generators or modules that another thread may be using"
 
 
 class ClosureCache:
@@ -35,6 +39,7 @@ class ClosureCache:
 
     def __init__(self) -> None:
         self.searched_for_ddp = False
+        self.distrust: str | None = None  # why the window update has given up on the closure
         self._ddp: weakref.ref | None = None
         self._layout: FlatLayout | None = None
 
@@ -61,6 +66,10 @@ class Evaluation:
         calls: Calls of the closure and exact Hessian-vector products, so far.
         ranks_agree: Whether every rank that shares these weights is in this call too, so that
             they can all be consulted.
+        for_window: Whether the user has asked for the window update at this step.
+        clipped: After a finite difference for the window update, a flag that the closure itself
+            has clipped both gradients, so that their difference says nothing of the curvature.
+        obstacle: Why the closure cannot be called again, if the step had asked for that.
     """
 
     def __init__(
@@ -72,7 +81,9 @@ class Evaluation:
         messages: Messages,
         scaler: torch.amp.GradScaler | None,
         may_call_again: bool,
+        for_window: bool,
     ) -> None:
+        self.for_window = for_window
         self.closure = closure
         self.params = params
         self.jvp = options["jvp"]
@@ -90,13 +101,19 @@ class Evaluation:
             found = reach(closure)
             cache.set_ddp(trainers.find_ddp(found.modules, params))
         self.ddp = cache.ddp
-        self.ranks_agree = self._check_ranks(found)
+        self.modules = found.modules
+        self.obstacle = self._check_ranks()
+        self.ranks_agree = self.obstacle is None
         if self.jvp != FINITE_DIFFERENCE:
             self._check_exact()
 
+        if may_call_again and not self.is_paper and self.obstacle is None:
+            self.obstacle = _obstacle_to_window(found)
+
         self._replay = None
-        if may_call_again and (self.is_paper or self.ranks_agree):
+        if may_call_again and (self.is_paper or self.obstacle is None):
             self._replay = Replay(params, found)
+        self.clipped: Tensor | None = None
         self.calls = 0
         self.losses: list[Any] = []
         self.loss = self._call()
@@ -114,6 +131,11 @@ class Evaluation:
 
     def _prepare_replay(self, replay: Replay) -> None:
         obstacle = replay.note_changes()
+        if obstacle is None and replay.may_disturb_threads():
+            if is_distributed() and not self.is_paper:  # one rank alone must not decide
+                self.messages.warn_once(f"NLTGCR calls its closure twice a step, but {THREADS}.")
+            else:
+                obstacle = THREADS
         if isinstance(self.loss, Tensor):  # a captured CUDA graph would overwrite it
             with torch.enable_grad():
                 self.loss = self.loss.clone()
@@ -121,12 +143,17 @@ class Evaluation:
         if obstacle and self.is_paper:
             self.messages.warn_once(f"NLTGCR.paper calls its closure twice a step, but {obstacle}.")
         elif obstacle:  # the default method can do without
+            self.obstacle = obstacle
             self._replay = None
 
-    def _check_ranks(self, found: Reach) -> bool:
-        """Return `ranks_agree`, or raise an error if the paper's method cannot run like this."""
+    def _check_ranks(self) -> str | None:
+        """Return why the ranks cannot all be consulted, or None.
+
+        Raises:
+            RuntimeError: If the paper's method cannot run like this.
+        """
         if not is_distributed():
-            return True
+            return None
         wrapper = self.callers.splitting_wrapper(self.params)
         if wrapper and self.is_paper:
             raise RuntimeError(
@@ -136,14 +163,18 @@ class Evaluation:
         joining = trainers.is_joining(self.ddp)
         if joining and self.is_paper:
             raise RuntimeError("NLTGCR.paper cannot run under DDP's join. Even out the batches.")
-        if self.is_paper and trainers.holds_gradients(found.modules):
+        if self.is_paper and trainers.holds_gradients(self.modules):
             raise RuntimeError(
                 "Gradients from set_requires_gradient_sync(False) cannot be replayed. Loop over "
                 "all micro-batches inside the closure."
             )
-        if wrapper or joining:
-            return False
-        return self.ddp is not None or any(is_dtensor(param) for param in self.params)
+        if wrapper:
+            return f"under {wrapper} each rank holds only a part of the weights"
+        if joining:
+            return "under DDP's join, a rank that has finished would not take part"
+        if self.ddp is None and not any(is_dtensor(param) for param in self.params):
+            return "there are several ranks, but the closure uses neither DDP nor fully_shard"
+        return None
 
     def _check_exact(self) -> None:
         sharded = any(is_dtensor(param) for param in self.params)
@@ -199,6 +230,12 @@ class Evaluation:
         self, layout: FlatLayout, read: Callable[..., SimpleNamespace]
     ) -> None:
         """Call the closure again at the same weights, and warn if its answer is another."""
+        what = self.what_differs(layout, read)
+        if what:
+            self.messages.warn_once(NOT_REPEATED.format(what=what, cause=CAUSES[what]))
+
+    def what_differs(self, layout: FlatLayout, read: Callable[..., SimpleNamespace]) -> str | None:
+        """Call the closure again at the same weights. Return "gradient" or "loss" if it changes."""
         change = self._gradient_change(layout, None)
         gradient = layout.gather([param.grad for param in layout.params])
         first = _as_scalar(self.loss, layout)
@@ -212,9 +249,8 @@ class Evaluation:
             loss=first.abs(),
         )
         if sums.change > ROUNDING**2 * sums.gradient:
-            self.messages.warn_once(NOT_REPEATED.format(what="gradient", cause=GRADIENT_CAUSE))
-        elif sums.loss_change > ROUNDING * sums.loss:
-            self.messages.warn_once(NOT_REPEATED.format(what="loss", cause=LOSS_CAUSE))
+            return "gradient"
+        return "loss" if sums.loss_change > ROUNDING * sums.loss else None
 
     def hessian_product(self, layout: FlatLayout, p: Tensor) -> Tensor:
         """Return Hp exactly, or g(x + p) − g(x). The latter rounds p in place as the weights do."""
@@ -231,13 +267,18 @@ class Evaluation:
         ]
         assert isinstance(self.closure, exact.LossClosure)
         with self._rewound(), self._users_autocast():
-            return layout.gather(exact.product(self.jvp, self.closure, layout.params, tangents))
+            parts = exact.product(self.jvp, self.closure, layout.params, tangents, self.modules)
+            return layout.gather(parts)
 
     def _gradient_change(self, layout: FlatLayout, p: Tensor | None) -> Tensor:
         with self._rewound():
             spare = self._call_at(layout, p)
             other = layout.gather([param.grad for param in layout.params], out=spare)
-        return other.sub_(layout.gather([param.grad for param in layout.params]))
+        gradient = layout.gather([param.grad for param in layout.params])
+        can_clip = not isinstance(self.closure, exact.LossClosure)
+        if p is not None and self.for_window and can_clip:
+            self.clipped = _are_clipped_alike(gradient, other, layout)
+        return other.sub_(gradient)
 
     def loss_at(self, layout: FlatLayout, update: Tensor | None) -> float:
         """Return the loss at x + update, or at x, as a mean over the ranks. It may be NaN."""
@@ -286,6 +327,27 @@ class Evaluation:
             if any("CudnnRnn" in node.name() for node in nodes):
                 settings.append(backends.cudnn.rnn)
         return any(setting.fp32_precision in precision.REDUCED for setting in settings)
+
+
+def _are_clipped_alike(first: Tensor, second: Tensor, layout: FlatLayout) -> Tensor:
+    """Return a flag that two gradients have the same norm, or the same largest entry."""
+    same_largest = first.new_zeros(())
+    if len(first):
+        largest = [torch.linalg.vector_norm(each, torch.inf) for each in (first, second)]
+        same_largest += (largest[0] == largest[1]) & (largest[0] > 0)
+    sums = torch.stack([dot(first, first), dot(second, second), same_largest])
+    first_squared, second_squared, same_largest = layout.sum_over_shards(sums)
+    same_norm = (first_squared - second_squared).abs() < SAME_NORM * first_squared
+    return same_norm | (same_largest > 0)
+
+
+def _obstacle_to_window(found: Reach) -> str | None:
+    """Return what is known, before the first call, to stand in the way of a second."""
+    if found.advances_iterator:
+        return "the closure draws from an iterator; fetch the batch before the step"
+    if trainers.holds_gradients(found.modules):
+        return "FSDP2 holds gradients from before the step; loop over micro-batches in the closure"
+    return None
 
 
 def _as_scalar(loss: Any, like: FlatLayout | Tensor) -> Tensor | None:

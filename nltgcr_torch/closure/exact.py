@@ -10,16 +10,22 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 
+class NoExactProduct(RuntimeError):
+    """The chosen back end cannot differentiate this loss twice."""
+
+
 class LossClosure:
     """A closure made from a model and a function that returns its loss.
 
     Calling it zeroes the model's gradients, computes the loss, calls backward and returns the
-    loss, so every optimizer accepts it. The exact `jvp` back ends need it, because they
+    loss, so every optimizer accepts it. `NLTGCR` takes it as permission to evaluate the loss twice
+    in a step, which its window update needs. The exact `jvp` back ends need it too, because they
     differentiate the loss themselves.
 
     Args:
         model: A module that holds all of the optimizer's parameters.
-        loss: A function without arguments that computes the loss. It does not call backward.
+        loss: A function without arguments that computes the loss. It does not call backward,
+            and it uses the same batch at every call.
 
     Examples:
         >>> model = torch.nn.Linear(2, 1)
@@ -72,27 +78,40 @@ def _has_cuda_gated_rnn(model: nn.Module) -> bool:
 
 
 def product(
-    jvp: str, closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
+    jvp: str,
+    closure: LossClosure,
+    params: Sequence[Tensor],
+    tangents: Sequence[Tensor],
+    modules: Sequence[nn.Module],
 ) -> Sequence[Tensor | None]:
-    """Return the Hessian times `tangents`, as one tensor for each parameter."""
+    """Return the Hessian times `tangents`, as one tensor for each parameter.
+
+    Args:
+        modules: All that the closure may run.
+    """
+    has_rnn = any(isinstance(module, nn.RNNBase) for module in modules)
     try:
-        with torch.enable_grad(), _twice_differentiable_kernels():
+        with torch.enable_grad(), _twice_differentiable_kernels(has_rnn):
             return BACK_ENDS[jvp](closure, params, tangents)
     except torch.OutOfMemoryError:
         raise
     except RuntimeError as error:
-        raise RuntimeError(
+        raise NoExactProduct(
             f"jvp={jvp!r} cannot differentiate this loss twice; jvp='finite-difference' works with "
             f"any closure. The cause: {error}"
         ) from error
 
 
 @contextmanager
-def _twice_differentiable_kernels() -> Iterator[None]:
-    """Fused attention, and the RNNs of mkldnn and cuDNN, have no second derivative."""
+def _twice_differentiable_kernels(has_rnn: bool) -> Iterator[None]:
+    """Fused attention, and the RNNs of mkldnn and cuDNN, have no second derivative.
+
+    Those two libraries stay on otherwise. Without cuDNN a convolution is slower, and its output
+    has another memory format, so a dropout behind it would draw another mask.
+    """
     with ExitStack() as stack:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        for backend in (torch.backends.mkldnn, torch.backends.cudnn):
+        for backend in (torch.backends.mkldnn, torch.backends.cudnn) if has_rnn else ():
             stack.callback(setattr, backend, "enabled", backend.enabled)
             backend.enabled = False  # type: ignore[attr-defined]
         yield

@@ -5,6 +5,7 @@ the attributes of what it finds. It needs no hooks, so it sees through `torch.co
 """
 
 import gc
+import itertools
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -27,6 +28,7 @@ class Reach:
 
     modules: list[nn.Module] = field(default_factory=list)
     leaves: list[Tensor] = field(default_factory=list)  # those that backward can give a `.grad`
+    advances_iterator: bool = False  # whether a function calls `next` on an iterator that it holds
 
 
 def reach(closure: object) -> Reach:
@@ -46,6 +48,8 @@ def reach(closure: object) -> Reach:
             found.modules.append(item)
         else:
             budget -= 1
+        if type(item) is FunctionType and _advances_iterator(item):
+            found.advances_iterator = True
 
         for child in _children(item):
             if type(child) in PLAIN or id(child) in seen:
@@ -85,6 +89,17 @@ def _of_function(function: FunctionType) -> Iterator[Any]:
         yield value
         if type(value) is ModuleType and not _is_library(value.__name__):
             yield from (vars(value)[name] for name in names if name in vars(value))
+
+
+def _advances_iterator(function: FunctionType) -> bool:
+    """Return whether it seems to draw its own batch, which a second call would use up."""
+    names = function.__code__.co_names
+    if "next" not in names or _is_library(function.__globals__.get("__name__")):
+        return False
+    held = gc.get_referents(*(function.__closure__ or ()))
+    held += [*(function.__defaults__ or ()), *map(function.__globals__.get, names)]
+    kinds = {type(value) for value in held} - {itertools.count}  # a counter holds no batches
+    return any(hasattr(kind, "__next__") for kind in kinds)
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -22,6 +22,8 @@ from nltgcr_torch.distributed import is_dtensor
 from nltgcr_torch.tensors import assign, copies
 
 LARGE_BUFFER = 2**16  # one with more entries is taken for a constant, until it is seen to change
+# The threads of these modules draw progress bars, pass batches on, write logs or serve a notebook.
+SERVICES = ("tqdm", "multiprocessing.queues", "torch.", "tensorboard", "ipykernel", "IPython")
 _MODULES_THAT_CHANGE: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
@@ -75,9 +77,13 @@ def _device_generators(devices: set[torch.device]) -> list[GeneratorState]:
 
 
 def _has_other_threads() -> bool:
-    """Return whether another thread may be at work. That of tqdm only redraws its bars."""
-    working = [t for t in threading.enumerate() if not type(t).__module__.startswith("tqdm")]
-    return len(working) > 1
+    """Return whether another thread may be running the user's code."""
+    current = threading.current_thread()
+    for thread in threading.enumerate():
+        code = getattr(thread, "_target", None) or type(thread)
+        if thread is not current and not str(getattr(code, "__module__", "")).startswith(SERVICES):
+            return True
+    return False
 
 
 def _storage(tensor: Any) -> Tensor:
@@ -240,12 +246,16 @@ class Replay:
         self.gradients.keep_changed(always=self.ours)
         self.host_generators = [each for each in self.host_generators if each.has_changed()]
         if not complete:
-            return "it writes to a large buffer, of which there was no copy yet"
+            return "the closure writes to a large buffer, of which there was no copy yet"
         if not any(id(leaf) in self.ours for leaf in self.found.leaves):
             return "the model cannot be found from the closure's variables"
-        if _has_other_threads() and (self.host_generators or self._touches_other_modules()):
-            return "it changes random generators or modules that another thread may be using"
         return None
+
+    def may_disturb_threads(self) -> bool:
+        """Return whether going back would undo what another thread may have done meanwhile."""
+        return _has_other_threads() and (
+            bool(self.host_generators) or self._touches_other_modules()
+        )
 
     def _touches_other_modules(self) -> bool:
         """Return whether it changed a buffer or a gradient outside the optimized networks."""

@@ -22,7 +22,6 @@ class FlatPreconditioner:
         self.layout = layout
         self.buckets = buckets
         self.settings = settings
-        self.places = {id(param): place for place, param in enumerate(layout.params)}
 
     def update(self, gradient: Tensor) -> None:
         """Add a gradient to the preconditioner's statistics."""
@@ -58,7 +57,11 @@ class FlatPreconditioner:
         squared_norms = torch.stack(torch._foreach_norm(packed.views)).square_()
         squared_norms = bucket.layout.sum_over_shards(squared_norms)
         bucket.layout.complete_matrices(packed.flat)
-        scaling = precondition(packed.flat, squared_norms, bucket, ema_weight, self.settings)
+        scaling, statistics = precondition(
+            packed.flat, squared_norms, bucket, ema_weight, self.settings
+        )
+        for side in statistics:
+            side.store(ema_weight)
         return scaling.squared_norms / bucket.layout.whole_sizes
 
     def _apply_to_bucket(self, bucket: Bucket, views: list[Tensor], floor: float) -> None:
@@ -73,4 +76,4 @@ class FlatPreconditioner:
         assign(parts, packed.views)
 
     def _parts(self, views: list[Tensor], bucket: Bucket) -> list[Tensor]:
-        return [views[self.places[id(param)]] for param in bucket.params]
+        return [views[self.layout.places[id(param)]] for param in bucket.params]

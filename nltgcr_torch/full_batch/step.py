@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
+from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
 from nltgcr_torch.flat_step import FlatStep, clip_factor
 from nltgcr_torch.full_batch import trust_region
 from nltgcr_torch.full_batch.detection import SAME_GRADIENT, relative_change
@@ -23,7 +24,7 @@ from nltgcr_torch.minibatch.averaging import newest_weight
 from nltgcr_torch.minibatch.buckets import Bucket
 from nltgcr_torch.precision import without_tf32
 from nltgcr_torch.settings import Settings
-from nltgcr_torch.state import Entry, Run, set_window_tensors, window_keys, window_tensors
+from nltgcr_torch.state import Entry, Run, set_tensors, tensors_of, window_keys
 from nltgcr_torch.tensors import assign, dot, local
 from nltgcr_torch.window import Window, inner
 
@@ -47,7 +48,7 @@ class Outcome(Enum):
 
 def window_fits(entry: Entry, m: int) -> bool:
     """Return whether the entry's window suits this m, and its parameter's shape."""
-    tensors = window_tensors(entry)
+    tensors = tensors_of(entry, "full_batch")
     if not tensors:
         return True
     keys = {"last_point", "last_gradient", *window_keys("p", m), *window_keys("v", m)}
@@ -75,7 +76,7 @@ class FullBatchUpdate:
         self.m = step.options["m"]
         self.is_guess = step.options["full_batch"] is None
 
-        self.tensors = [dict(window_tensors(entry)) for entry in entries]
+        self.tensors = [dict(tensors_of(entry, "full_batch")) for entry in entries]
         if not self.tensors[0]:
             self.layout.give(self.tensors, ["last_point"], [self.layout.gather(self.layout.params)])
             self.layout.give(self.tensors, ["last_gradient"], [self.layout.empty().zero_()])
@@ -96,7 +97,7 @@ class FullBatchUpdate:
         p_keys = window_keys("p", self.m)
         v_keys = window_keys("v", self.m)
         for entry in self.entries:
-            entry["window"] = 0  # or the entries would keep a second copy of the window alive
+            entry["full_batch"] = 0  # or the entries would keep a second copy of the window alive
         self.window = Window(
             p=self.layout.take(self.tensors, p_keys, spare_rows=1),
             v=self.layout.take(self.tensors, v_keys, spare_rows=1),
@@ -116,7 +117,7 @@ class FullBatchUpdate:
             del p_rows
             self.layout.give(self.tensors, v_keys, v_rows)
             for entry, tensors in zip(self.entries, self.tensors, strict=True):
-                set_window_tensors(entry, tensors)
+                set_tensors(entry, "full_batch", tensors)
 
     def _iterate(self, modified: bool) -> Outcome:
         search = self.search
@@ -161,7 +162,8 @@ class FullBatchUpdate:
             loss=step.loss_term(),
         )
         dots.slope_before = dots.sg - dots.sy
-        if dots.ss > 0 and step.closure and step.closure.can_replay:
+        is_exact = step.options["jvp"] != FINITE_DIFFERENCE
+        if dots.ss > 0 and is_exact and step.closure and step.closure.can_replay:
             y.copy_(step.hessian_product(s))  # exactly, and at the new point
             dots.sy = step.read(sy=dot(s, y)).sy
         return dots

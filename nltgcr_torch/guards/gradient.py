@@ -8,10 +8,24 @@ from torch import Tensor
 
 from nltgcr_torch.closure.evaluation import Evaluation
 from nltgcr_torch.minibatch.buckets import Bucket
+from nltgcr_torch.minibatch.layout import Packed
 from nltgcr_torch.tensors import as_integers, cast
 
 # The preconditioner can raise a squared norm by about this factor, which must not overflow.
 HEADROOM = 1e6
+
+
+def is_safely_finite(squared_norm: Tensor) -> Tensor:
+    """Return a flag that a vector of this squared norm is finite, with room to spare."""
+    return squared_norm < torch.finfo(squared_norm.dtype).max / HEADROOM
+
+
+def zero_unless(flag: Tensor, values: Tensor) -> Tensor:
+    """Zero the values in place, NaNs too, unless a flag on the device is set."""
+    # NaN · 0 is NaN, so this multiplies the bits. A CPU's `masked_fill_` is far slower.
+    bits = as_integers(values)
+    bits.mul_(cast(flag, bits))
+    return values
 
 
 @dataclass
@@ -26,17 +40,24 @@ class GradientCheck:
         """Scale a flat gradient in place, or zero it unless the whole gradient is finite."""
         if self.factor is not None:
             gradient.mul_(self.factor.to(gradient.device))
-        # NaN · 0 is NaN, so this multiplies the bits. A CPU's `masked_fill_` is far slower.
-        bits = as_integers(gradient)
-        bits.mul_(cast(self.finite, bits))
-        return gradient
+        return zero_unless(self.finite, gradient)
 
-    def squared_norms_of(self, bucket: Bucket) -> Tensor:
-        """Return the squared norm of each of the bucket's gradients, once they are cleaned."""
+    def gradient_of(self, bucket: Bucket) -> tuple[Packed, Tensor]:
+        """Return the bucket's cleaned gradient with any L2 term, and each part's squared norm."""
+        layout = bucket.layout
+        packed = layout.pack(bucket.gradients)
+        self.clean(packed.flat)
+        if bucket.limits.signed_l2 is not None:  # it comes after clipping, as in Adam
+            weights = layout.pack(bucket.weights).flat
+            layout.scale(weights, bucket.limits.signed_l2)
+            packed.flat.add_(zero_unless(self.finite, weights))
+            squares = torch.stack(torch._foreach_norm(packed.views)).square_()
+            return packed, layout.sum_over_shards(squares)
+
         squares = self.squared_norms[bucket]
         if self.factor is not None:
             squares = squares * self.factor.to(squares.device).square()
-        return torch.where(self.finite.to(squares.device), squares, 0)
+        return packed, torch.where(self.finite.to(squares.device), squares, 0)
 
 
 def check_gradient(
@@ -62,13 +83,13 @@ def check_gradient(
     like = squared_norms[buckets[0]]
     parts = [cast(squares, like) for squares in squared_norms.values()]
     total = (parts[0] if len(parts) == 1 else torch.cat(parts)).sum()
-    factor = None
     if closure is not None:
         total = closure.mean_over_replicas(total)
-    finite = total < torch.finfo(total.dtype).max / HEADROOM
+    finite = is_safely_finite(total)
     if found_inf is not None:
         finite &= found_inf.to(total.device).reshape(()) == 0
 
+    factor = None
     if closure is not None and closure.scaler is not None:
         factor = closure.unscale(torch.ones_like(total))
         total = total * factor * factor

@@ -17,7 +17,7 @@ from nltgcr_torch.distributed import is_flat_shard, shard_groups
 from nltgcr_torch.minibatch.entries import Form, form_of, prepare
 from nltgcr_torch.minibatch.layout import BucketLayout
 from nltgcr_torch.minibatch.sharding import layout_for
-from nltgcr_torch.schedule import Rate
+from nltgcr_torch.schedule import Rate, l2_coefficient
 from nltgcr_torch.settings import Settings
 from nltgcr_torch.state import Entry, Group, State
 from nltgcr_torch.tensors import is_plain, local
@@ -56,11 +56,13 @@ class BucketKey(NamedTuple):
 
 @dataclass
 class StepSizeLimits:
-    """For each parameter of a bucket, the constants of its step size γ."""
+    """For each parameter of a bucket, the constants of its step size γ and of its L2 term."""
 
     signed_resting: Tensor  # γ₀, negative unless the group maximizes
     max_log_scale: Tensor  # the ceiling on log(γ / γ₀), or the group's `max_step_size`
+    max_step_size: Tensor  # the group's, or infinity
     adapts: Tensor  # whether the hypergradient moves γ
+    signed_l2: Tensor | None  # times the weights, it is added to the gradient; None if all are zero
 
 
 @dataclass(eq=False)
@@ -164,18 +166,26 @@ class Bucketing:
 
     def _limits(self, members: list[Member], adapts: bool, like: Tensor) -> StepSizeLimits:
         signed_resting = []
+        max_step_size = []
         max_log_scale = []
+        signed_l2 = []
         for member in members:
             resting = resting_step_size(member.entry, member.group)
-            signed_resting.append(resting if member.group["maximize"] else -resting)
+            sign = -1 if member.group["maximize"] else 1
+            signed_resting.append(-sign * resting)
+            signed_l2.append(sign * l2_coefficient(member.group))
+            max_step_size.append(member.group["max_step_size"] or math.inf)
             max_log_scale.append(max_log_step_scale(resting, member.group, self.settings))
         # Copying them to a GPU would wait for it, so the last copy is used while they stay.
-        key = (tuple(signed_resting), tuple(max_log_scale), adapts, like.dtype, like.device)
+        numbers = (*signed_resting, *max_step_size, *signed_l2)
+        key = (numbers, adapts, like.dtype, like.device)
         if key not in self.limits:
             self.limits[key] = StepSizeLimits(
                 signed_resting=like.new_tensor(signed_resting),
                 max_log_scale=like.new_tensor(max_log_scale),
+                max_step_size=like.new_tensor(max_step_size),
                 adapts=like.new_full((len(members),), adapts, dtype=torch.bool),
+                signed_l2=like.new_tensor(signed_l2) if any(signed_l2) else None,
             )
         return self.limits[key]
 

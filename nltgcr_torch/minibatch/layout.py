@@ -226,6 +226,11 @@ class BucketLayout:
         if packed.views is not tensors:
             torch._foreach_copy_(tensors, packed.views)
 
+    def scale(self, flat: Tensor, factors: Tensor) -> None:
+        """Multiply each parameter's part of a flat tensor by its own factor, in place."""
+        for stack in self.stacks:
+            stack.view(flat, stack.size).mul_(factors[stack.members, None])
+
     def sample(self, flat: Tensor) -> Tensor:
         """Return the entries that the hypergradient looks at. It may be `flat` itself."""
         return flat if self.sample_indices is None else flat.index_select(0, self.sample_indices)

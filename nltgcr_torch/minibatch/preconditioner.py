@@ -47,31 +47,62 @@ class RowScaling:
         _scale_rows(self.rows, scale, self.layout)
 
 
+@dataclass
+class Statistics:
+    """One side's EMAs with this step's gradient in them. The state does not hold them yet."""
+
+    side: str
+    bucket: Bucket
+    factor: Factor
+    new_sketches: list[Tensor]  # UGGᵀ for each stack, if this step updates the sketches
+
+    def discard_unless(self, flag: Tensor) -> None:
+        """Go back to the stored EMAs unless a flag is set. `store` must then get a zero weight."""
+        stored = _load(self.side, self.bucket, with_sketch=False)
+        flag = flag.to(stored.rows.device)
+        self.factor.leading = torch.where(flag, self.factor.leading, stored.leading)
+        self.factor.residual = torch.where(flag, self.factor.residual, stored.residual)
+        self.factor.rows = torch.where(flag, self.factor.rows, stored.rows)
+
+    def store(self, ema_weight: Tensor) -> None:
+        """Update the sketches and the bases if that is due, and write everything to the state."""
+        factor = self.factor
+        for sketch, new_sketch in zip(factor.sketch, self.new_sketches, strict=True):
+            sketch.lerp_(new_sketch, ema_weight)
+        if self.bucket.updates_basis:
+            for basis, sketch in zip(factor.basis, factor.sketch, strict=True):
+                update_basis(basis, sketch, enabled=ema_weight > 0)
+        _store(self.side, factor, self.bucket)
+
+
 def precondition(
     gradient: Tensor,
     squared_norms: Tensor,
     bucket: Bucket,
     ema_weight: Tensor,
     settings: Settings,
-) -> RowScaling:
-    """Add a bucket's flat gradient to the statistics, and precondition it in place.
+) -> tuple[RowScaling, list[Statistics]]:
+    """Precondition a bucket's flat gradient in place, by statistics that include it.
 
     Args:
         squared_norms: Of each parameter's gradient.
-        ema_weight: The weight of this gradient in the EMAs. At zero, the state stays as it is.
+        ema_weight: The weight of this gradient in the EMAs. At zero, they stay as they are.
     """
     layout = bucket.layout
     matrices = layout.matrices(gradient)
     squared_norms = squared_norms[: layout.matrix_count]
 
+    statistics = []
     if matrices:
-        transposed = [matrix.mT for matrix in matrices]
-        scaling = _update_side("input", transposed, squared_norms, bucket, ema_weight, settings)
-        _scale_rows(transposed, scaling.scale, layout.input)
+        columns = [matrix.mT for matrix in matrices]
+        scaling, side = _update_side("input", columns, squared_norms, bucket, ema_weight, settings)
+        _scale_rows(columns, scaling.scale, layout.input)
         squared_norms = scaling.squared_norms
+        statistics.append(side)
 
     rows = matrices + _vectors(gradient, layout)
-    return _update_side("output", rows, squared_norms, bucket, ema_weight, settings)
+    scaling, side = _update_side("output", rows, squared_norms, bucket, ema_weight, settings)
+    return scaling, [*statistics, side]
 
 
 def _update_side(
@@ -81,16 +112,17 @@ def _update_side(
     bucket: Bucket,
     ema_weight: Tensor,
     settings: Settings,
-) -> RowScaling:
+) -> tuple[RowScaling, Statistics]:
     """Shrink one side's leading components in place, and return the scaling of its rows."""
     layout: SideLayout = getattr(bucket.layout, side)
     factor = _load(side, bucket, with_sketch=bucket.updates_sketch)
     matrices = rows[: len(factor.basis)]
 
+    new_sketches = []
     if matrices:
         components = [torch.bmm(U, G) for U, G in zip(factor.basis, matrices, strict=True)]
-        for sketch, C, G in zip(factor.sketch, components, matrices, strict=False):
-            sketch.lerp_(torch.bmm(C, G.mT), ema_weight)
+        if bucket.updates_sketch:
+            new_sketches = [torch.bmm(C, G.mT) for C, G in zip(components, matrices, strict=True)]
 
         leading = _squared_row_norms(components)
         outside = squared_norms - layout.directions.sum(leading)
@@ -104,12 +136,8 @@ def _update_side(
     scale = _row_scale(factor, layout, bucket.layout)
     scaled_squares = row_squares.mul_(scale).mul_(scale)
     squared_norms = bucket.layout.sum_over_rows(layout.rows.sum(scaled_squares))
-
-    if bucket.updates_basis:
-        for basis, sketch in zip(factor.basis, factor.sketch, strict=True):
-            update_basis(basis, sketch, enabled=ema_weight > 0)
-    _store(side, factor, bucket)
-    return RowScaling(rows, scale, squared_norms, layout)
+    statistics = Statistics(side, bucket, factor, new_sketches)
+    return RowScaling(rows, scale, squared_norms, layout), statistics
 
 
 def apply_symmetric(vector: Tensor, bucket: Bucket, factors: Tensor, settings: Settings) -> None:

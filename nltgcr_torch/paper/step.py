@@ -158,7 +158,7 @@ class PaperStep:
         update = proposal.update
         if self.velocity is not None:
             update += step.scaled_by(self.velocity, "momentum")
-        length = self._line_search(closure, g, update) if options["line_search"] else 1.0
+        length = self._line_search(g, update) if options["line_search"] else 1.0
 
         # Line 17: store p / ‖v‖ and v / ‖v‖.
         if restart or use_gradient_step or length == 0:
@@ -183,7 +183,7 @@ class PaperStep:
     ) -> None:
         lost_in_rounding = dots.rr > 0 and raw.vv == 0
         if lost_in_rounding:
-            self.record.lost_probes += 1
+            self.run.lost_probes += 1
         self.record.long_difference = long_difference or lost_in_rounding
         self.record.last_residual_squared = dots.rr
         self.record.last_error = new.error
@@ -283,19 +283,18 @@ class PaperStep:
             length_bound += abs(coefficient) * math.sqrt(dots.stored_pp[slot])
         return Proposal(update, y_new * math.sqrt(raw.pp / dots.rr), clip * length_bound)
 
-    def _line_search(self, closure: Evaluation, g: Tensor, update: Tensor) -> float:
+    def _line_search(self, g: Tensor, update: Tensor) -> float:
         """Return a multiple of the update that lowers the loss, or 0. It is negative uphill."""
-        sign = self.step.loss_sign()
-        if sign == 0:
+        if self.step.loss_sign() == 0:
             raise ValueError("line_search=True needs one value of maximize for all groups.")
         direction = self.step.scaled_by(self.step.zero_still(update), "lr")
-        loss = sign * closure.loss_at(self.layout, None)
+        loss = self.step.loss_at(None)
         slope = self.step.read(slope=dot(g, direction)).slope
         if slope == 0:
             return 0.0
         length = -1.0 if slope > 0 else 1.0
         for _ in range(BACKTRACKS):
-            tried = sign * closure.loss_at(self.layout, direction * length)
+            tried = self.step.loss_at(direction * length)
             if tried <= loss + ARMIJO * length * slope:
                 return length
             length /= 2

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -25,11 +26,14 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from torch.nn.parallel import DistributedDataParallel
 
 from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch.state import tensors_of
 from tests.helpers import batches, closure_of, mse, network, train
 
+L2 = {"weight_decay": 1e-3, "decoupled_weight_decay": False}
 CASES = {  # how to build each, and whether its batch is full
     "noisy": (partial(NLTGCR, max_grad_norm=1.0, weight_decay=0.1), False),
     "plain": (partial(NLTGCR, weight_decay=0.1), False),
+    "window": (partial(NLTGCR, window=True, m=2, **L2), False),
     "calm": (partial(NLTGCR, m=3), True),
     "paper": (partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.3), False),
     "searching": (partial(NLTGCR.paper, line_search=True, eta=0.99), False),
@@ -43,7 +47,7 @@ def model_of(case):
     """The paper's finite differences magnify rounding, so it gets a convex problem."""
     torch.manual_seed(1)
     model = network(torch.float64, torch.nn.Linear(8, 11), torch.nn.Linear(11, 8))  # uneven shards
-    model = model if case in ("noisy", "plain", "calm") else network()
+    model = model if case in ("noisy", "plain", "window", "calm") else network()
     return model[:1].append(torch.nn.AvgPool1d(4)) if case in ("paper", "searching") else model
 
 
@@ -80,7 +84,7 @@ def run(wrapper, case, folder):
         report["all-reduces"].append(spy.call_count)
     report |= {"weights": whole(model), "skipped": optimizer.stats.skipped}
     entry = optimizer.state[next(model.parameters())]
-    state = entry.get("p0", entry.get("average_offset"))
+    state = (tensors_of(entry, "window") or entry).get("p0", entry.get("average_offset"))
     report["state rows"] = len(state.to_local() if wrapper == "fsdp" else state)
 
     model = wrapped(wrapper, case)
@@ -154,6 +158,32 @@ def held_gradients():
     mse(model, batch).backward()
     model.set_requires_gradient_sync(True)
     NLTGCR.paper(model.parameters()).step(lambda: mse(model, batch).backward())
+
+
+def fallback(kind):
+    """Ask for the window update where it cannot run, or cannot be trusted on one rank alone."""
+    model = DistributedDataParallel(model_of("noisy")) if kind not in LAYOUTS else laid_out(kind)
+    optimizer = NLTGCR(model.parameters(), window=True, preconditioner="diagonal", adam_lr=0.01)
+    own = torch.Generator()
+
+    def loss(model, batch):
+        noise = torch.randn(batch[0].shape, generator=own) * dist.get_rank()
+        return mse(model, (batch[0] + noise * (kind == "own generator"), batch[1]))
+
+    context = model.join() if kind == "join" else nullcontext()
+    with context, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(model, optimizer, halves(6), loss)
+    messages = [str(each.message) for each in caught if "NLTGCR" in str(each.message)]
+    return optimizer.stats.update, optimizer.stats.steps, messages
+
+
+FALLBACKS = {  # and what the warning says
+    "fsdp1": "FSDP1",
+    "some layers sharded": "only some parameters are sharded",
+    "join": "DDP's join",
+    "own generator": "two different gradients",
+}
 
 
 def all_reduces(layers):
@@ -266,6 +296,7 @@ if __name__ == "__main__":
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
     reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
     reports |= {("fsdp1", "resumes", kept): fsdp1_resumes(kept) for kept in (False, True)}
+    reports |= {("fallback", kind): fallback(kind) for kind in FALLBACKS}
     reports["broadcast"] = broadcast()
     reports["paper on fsdp1"] = attempt(partial(split, "fsdp1", False, NLTGCR.paper))
     for plain in (False, True):

@@ -7,7 +7,7 @@ import torch
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import batches, identical, never_pausing, trained, weights
-from tests.loops.ranks import CASES, LAYOUTS, STEPS, WRAPPERS, model_of
+from tests.loops.ranks import CASES, FALLBACKS, LAYOUTS, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
 
 every_wrapper = pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -87,6 +87,13 @@ def test_every_layout_matches_one_process_and_resumes(ranks, name):
 def test_a_checkpoint_of_whole_tensors_resumes_exactly(ranks, how):
     for rank in ranks:
         assert rank[how][0] == rank[how][1]
+
+
+@pytest.mark.parametrize("kind", FALLBACKS)
+def test_all_ranks_fall_back_to_the_one_gradient_update_together(ranks, kind):
+    for rank in ranks:
+        update, steps, (message,) = rank["fallback", kind]
+        assert update == "one-gradient" and steps == 6 and FALLBACKS[kind] in message
 
 
 def test_join_lets_one_rank_go_on(ranks, plain):

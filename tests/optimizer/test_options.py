@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from tests.helpers import network
 SHARED = [
     ("lr", -1), ("lr", float("nan")), ("lr", "1"), ("m", 0), ("m", 1.5), ("m", True), ("m", None),
     ("momentum", 1), ("momentum", -0.1), ("weight_decay", -1), ("max_grad_norm", 0),
-    ("jvp", "exact"),
+    ("jvp", "exact"), ("decoupled_weight_decay", None),
 ]  # fmt: skip
 
 
@@ -27,6 +28,9 @@ def test_bad_values_are_named_with_a_remedy(make, name, value):
     ("build", "name", "value"),
     [
         (NLTGCR, "preconditioner", "soap"),
+        (NLTGCR, "window", "always"),
+        (partial(NLTGCR, window=True), "probes", False),
+        (partial(NLTGCR, window=True), "adapt", False),
         (NLTGCR.paper, "eta", 1.5),
         (NLTGCR.paper, "restart_every", 0),
         (NLTGCR.paper, "line_search", "wolfe"),

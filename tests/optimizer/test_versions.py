@@ -38,6 +38,7 @@ def solver_residuals():
 
 TRAJECTORIES = {
     "default": lambda: losses(NLTGCR, False, 64) + losses(NLTGCR, True, 20),
+    "window": lambda: losses(partial(NLTGCR, window=True, m=2), False, 64),
     "paper": lambda: losses(partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.5), False, 8),
     "solvers": solver_residuals,
 }
