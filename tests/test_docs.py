@@ -49,9 +49,10 @@ def test_the_optimizer_page():
         assert error_left(names) < 1e-4
 
 
-def test_the_readmes_example_of_the_papers_method():
+def test_the_readmes_example_of_the_window_update():
     exec(blocks("README.md")["Example"] + blocks("README.md")["Which to use"], names := {})
     assert (names["model"](names["x"]).argmax(1) == names["y"]).float().mean() > 0.9
+    assert names["optimizer"].stats.update == "window"
 
 
 def test_the_algorithms_page_quotes_the_code():

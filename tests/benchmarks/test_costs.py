@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_map_only
 
 from benchmarks.counting import Operations, Reads, Traffic
 from benchmarks.memory import torch_bytes
@@ -16,6 +17,7 @@ from tests.helpers import batches, closure_of, mse, network, train, weights
 
 VARIANTS = {
     "default": partial(NLTGCR, m=3, weight_decay=0.1, max_grad_norm=0.1),
+    "window": partial(NLTGCR, window=True, m=3, weight_decay=0.1, decoupled_weight_decay=False),
     "paper": partial(NLTGCR.paper, m=3, momentum=0.5, eta=0.99, restart_every=4, max_grad_norm=1),
     "normalized": partial(NLTGCR.paper, normalize=True),
 }
@@ -63,9 +65,12 @@ def test_steps_that_decide_on_the_host_read_a_fixed_few_times(name, full, device
 
 
 @pytest.mark.parametrize("lr", [1.0, torch.tensor(1.0)])
-def test_an_ordinary_minibatch_step_reads_nothing(plain, lr, device):
+@pytest.mark.parametrize(
+    ("name", "plain"), [("default", True), ("default", False), ("window", False)]
+)
+def test_an_ordinary_minibatch_step_reads_nothing(name, plain, lr, device):
     model, reading = network(torch.float32), []
-    optimizer = VARIANTS["default"](model.parameters(), lr=lr)
+    optimizer = VARIANTS[name](model.parameters(), lr=lr)
     for step, batch in enumerate(batches(61, torch.float32), 1):
         closure = closure_of(optimizer, partial(mse, model, batch))
         closure()
@@ -117,6 +122,16 @@ def test_state_and_peak_on_a_transformer(name, most, device):
     assert 1 < state / size - 4 * ("full" in name) < 1.5 and peak / size < most
 
 
+@pytest.mark.parametrize("m", [1, 3])
+def test_the_window_adds_2m_copies_of_the_model_to_the_state(m, device):
+    def state(name):
+        loop = Loop(transformer(1, 32), name, device)
+        _, lasting = torch_bytes(lambda: loop.start().run(5))
+        return lasting / sum(p.nbytes for p in loop.params)
+
+    assert state(f"nltgcr-window:m={m}") - state("nltgcr") == pytest.approx(2 * m, abs=0.01)
+
+
 def test_operations_hardly_grow_with_depth(device):
     def operations(layers):
         loop = Loop(
@@ -161,6 +176,8 @@ def live_bytes():
     [
         (partial(NLTGCR, m=1, preconditioner="diagonal"), (2, 6)),
         (partial(NLTGCR, m=4, preconditioner="diagonal"), (2, 12)),
+        (partial(NLTGCR, m=1, preconditioner="diagonal", window=True), (4, 6)),
+        (partial(NLTGCR, m=4, preconditioner="diagonal", window=True), (10, 12)),
         (partial(NLTGCR.paper, m=4), (8, 8)),
         (partial(NLTGCR.paper, m=1, momentum=0.5), (3, 3)),
     ],
@@ -184,7 +201,7 @@ def test_moving_the_entries_frees_all_but_a_few_indices(make):
     train(model, optimizer, batches(5)), optimizer.zero_grad()
     assert live_bytes() > before + size
     for entry in optimizer.state.values():
-        entry |= {k: v.numpy().copy() for k, v in entry.items() if torch.is_tensor(v)}
+        entry |= tree_map_only(torch.Tensor, lambda tensor: tensor.numpy().copy(), entry)
     assert live_bytes() < before + size / 10
 
 

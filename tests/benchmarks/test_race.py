@@ -34,6 +34,7 @@ def test_a_race_gives_the_table_and_the_plot_and_repeats_itself(entries, capsys)
     assert "| nltgcr " in first.table and "| tuned Adam (adam-" in first.table
     assert first.plot.read_bytes().startswith(b"\x89PNG") and first.plot != second.plot
     assert 0 < first.loss == second.loss < math.inf and first.gradients > 0
+    assert "| nltgcr-window " in first.table and first.loss != first.window_loss < math.inf
     assert "| final " in first.table and 0 < first.final_loss < math.inf
     assert " left" in capsys.readouterr().out and torch.equal(generator, torch.get_rng_state())
 

@@ -31,7 +31,7 @@ def test_it_prints_each_epoch_and_the_test_and_draws_one_plot(train, capsys):
     assert ("results" / FOLDER / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", ["nltgcr", "adam-averaged", "muon"])
+@pytest.mark.parametrize("name", ["nltgcr", "nltgcr-window:m=2", "adam-averaged", "muon"])
 def test_ctrl_c_saves_and_the_same_command_ends_on_the_same_weights(train, name, monkeypatch):
     def interrupted(self, budget):
         if self.steps == 12:
@@ -45,6 +45,18 @@ def test_ctrl_c_saves_and_the_same_command_ends_on_the_same_weights(train, name,
     whole, resumed = (torch.load(next((out / FOLDER).glob("*.pt"))) for out in ("whole", "results"))
     identical(resumed["model"], whole["model"])
     assert resumed["curve"]["train"] == whole["curve"]["train"]
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("nltgcr-window:jvp=forward:momentum=0.5", ["--m", "3"]), ("nltgcr-window", ["--fp16"])],
+)
+def test_the_window_update_runs_under_its_own_name_and_is_charged(train, name, flags):
+    assert train("--optimizer", name, "--steps", "18", *flags) == 0
+    saved = torch.load(next(("results" / FOLDER).glob("*.pt")))
+    run = saved["optimizer"]["param_groups"][0]["run"]
+    assert run["update"] == "window" and saved["counts"][1] == run["gradients"] > 30
+    assert saved["curve"]["train"][-1] < saved["curve"]["validation"][0] / 2
 
 
 def test_a_version_1_checkpoint_resumes(train, capsys):

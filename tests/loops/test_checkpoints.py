@@ -14,8 +14,8 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 
-from nltgcr_torch import NLTGCR
-from nltgcr_torch.state import window_tensors
+from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch.state import tensors_of
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -24,7 +24,13 @@ KINDS = {  # how to build each, and whether its batch is full
     "calm": (partial(NLTGCR, m=2), True),
     "kronecker": (partial(NLTGCR, preconditioner="kronecker"), False),
     "paper": (partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.5), False),
+    "window": (
+        partial(NLTGCR, window=True, m=2, weight_decay=1e-4, decoupled_weight_decay=False),
+        False,
+    ),
 }
+OLD_KINDS = ["noisy", "calm", "kronecker", "paper"]  # those of versions 1 to 4
+UPDATES = {"calm": "full-batch", "paper": "paper", "window": "window"}
 
 
 def through_a_file(state):
@@ -62,7 +68,7 @@ def test_a_copy_steps_identically(kind, duplicate, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", OLD_KINDS)
 def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, device):
     """These files stand for what users have stored: never write them anew."""
     saved = torch.load(FIXTURES / f"v1-{kind}.pt", weights_only=True)
@@ -74,7 +80,7 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
     entry, old = optimizer.state[model[0].weight], saved["optimizer"]["state"][0]
     kept = [entry["p0" if kind == "paper" else "average_offset"]]
     if kind == "calm":
-        kept = window_tensors(entry).values()
+        kept = tensors_of(entry, "full_batch").values()
     assert any(torch.equal(tensor, old["p0"].to(device, dtype)) for tensor in kept)
     start, batch = weights(model).double().cpu(), [t.to(device, dtype) for t in saved["batch"]]
     (before,) = train(model, optimizer, [batch])
@@ -98,7 +104,7 @@ def test_a_run_of_release_0_1_0_keeps_the_pace_that_it_had(kind, own_loss):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", OLD_KINDS)
 def test_old_pickles_train_on_without_a_jump(kind, version):
     model, optimizer = pickle.loads((FIXTURES / f"v{version}-optimizers.pickle").read_bytes())[kind]
     data = batches(160, full=KINDS[kind][1])
@@ -108,15 +114,17 @@ def test_old_pickles_train_on_without_a_jump(kind, version):
     for batch in data[60:]:
         train(model, optimizer, [batch], plain=kind != "paper")
         losses.append(mse(model, everything).item())
-    assert optimizer.state_dict()["param_groups"][0]["version"] == 4
+    assert optimizer.state_dict()["param_groups"][0]["version"] == 5
     assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
         1 if kind == "paper" else 0.7
     )
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_path):
-    model, old = network(), torch.load(FIXTURES / "v1-noisy.pt")["optimizer"]
+@pytest.mark.parametrize(("version", "key"), [(1, "p0"), (4, "average_offset")])
+def test_an_old_distributed_checkpoint_loads_as_docs_upgrading_says(version, key, tmp_path):
+    saved = torch.load(FIXTURES / f"v{version}-noisy.pt")
+    model, old = network(), saved["optimizer"]
     names = [name for name, _ in model.named_parameters()]
     state = {"state": {names[i]: entry for i, entry in old["state"].items()}}
     state["param_groups"] = [old["param_groups"][0] | {"params": names}]
@@ -124,8 +132,8 @@ def test_a_distributed_checkpoint_of_version_1_loads_as_docs_upgrading_says(tmp_
     dcp_to_torch_save(tmp_path / "old", tmp_path / "whole.pt")
     optimizer = NLTGCR(model.parameters())
     set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "whole.pt")["optimizer"])
-    assert optimizer.stats.steps == 11
-    identical(optimizer.state[model[0].weight]["average_offset"], old["state"][0]["p0"])
+    assert optimizer.stats.steps == (11 if version == 1 else saved["stats"]["steps"])
+    identical(optimizer.state[model[0].weight]["average_offset"], old["state"][0][key])
 
 
 def resumed_from(version, kind, tolerance=1e-6):
@@ -135,18 +143,34 @@ def resumed_from(version, kind, tolerance=1e-6):
     model.load_state_dict(saved["model"])
     optimizer = KINDS[kind][0](model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
-    assert vars(optimizer.stats) == pytest.approx(saved["stats"], rel=tolerance)
+    stats = {name: getattr(optimizer.stats, name) for name in saved["stats"]}
+    assert stats == pytest.approx(saved["stats"], rel=tolerance)
+    assert optimizer.stats.update == UPDATES.get(kind, "one-gradient")
     start = weights(model)
     train(model, optimizer, [saved["batch"]])
     return start, weights(model), saved["next"]
 
 
 @pytest.mark.parametrize(
-    ("version", "kind"), [(2, "paper"), (3, "paper"), *((4, kind) for kind in KINDS)]
+    ("version", "kind"), [(2, "paper"), (3, "paper"), *((4, kind) for kind in OLD_KINDS)]
 )
 def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
     _, after, expected = resumed_from(version, kind)
     torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_run_of_an_earlier_release_goes_on_with_the_window_update(version):
+    pickled = (FIXTURES / f"v{version}-optimizers.pickle").read_bytes()
+    model, optimizer = pickle.loads(pickled)["noisy"]
+    data = batches(160)
+    everything = [torch.cat(column) for column in zip(*data, strict=True)]
+    losses = [mse(model, everything).item()]
+    for batch in data[60:]:
+        optimizer.step(LossClosure(model, partial(mse, model, batch)))
+        losses.append(mse(model, everything).item())
+    assert optimizer.stats.update == "window"
+    assert max(losses) < 2 * losses[0] and losses[-1] < 0.7 * losses[0]
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -189,7 +213,7 @@ def test_a_distributed_checkpoint_survives_freezing_the_first_layer(kind):
 
 
 def newer(state):
-    state["param_groups"][0]["version"] = 5
+    state["param_groups"][0]["version"] = 6
 
 
 def reshaped(state):
@@ -199,7 +223,7 @@ def reshaped(state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "version 5.*Upgrade"),
+        (newer, "version 6.*Upgrade"),
         (reshaped, r"shape \(5,\).*'(v0|average_offset)' of parameter 3"),
         (lambda state: state["param_groups"][0].pop("run"), "lacks 'run'"),
         (lambda state: state["param_groups"][0].update(lr=-1), "lr=-1"),

@@ -11,6 +11,7 @@ from torch import nn
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import (
+    CALLS,
     MAKERS,
     batches,
     close,
@@ -101,7 +102,7 @@ def test_the_loss_and_grad_are_those_of_the_starting_point(make, full):
         identical(tuple(p.grad for p in model.parameters()), expected)
 
 
-def test_probes_replay_every_generator_and_leave_it_advanced_once(paper):
+def test_probes_replay_every_generator_and_leave_it_advanced_once(twice):
     def draw():
         return (
             torch.rand(()).item(),
@@ -114,7 +115,7 @@ def test_probes_replay_every_generator_and_leave_it_advanced_once(paper):
         torch.manual_seed(3), random.seed(3), np.random.seed(3)
 
     model, draws = network(), []
-    optimizer = paper(model.parameters())
+    optimizer = twice(model.parameters())
     seed()
     train(model, optimizer, batches(1), lambda m, b: draws.append(draw()) or mse(m, b))
     following = draw()
@@ -156,7 +157,7 @@ def test_so_are_those_of_a_module_outside_the_model(make):
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
-@pytest.mark.parametrize(("method", "call"), [("default", 1), ("paper", 1), ("paper", 2)])
+@pytest.mark.parametrize(("method", "call"), CALLS)
 def test_an_exception_changes_nothing(method, call, error):
     def fault(loss):
         raise error
@@ -175,8 +176,8 @@ def test_an_exception_changes_nothing(method, call, error):
 
 @pytest.mark.parametrize(
     ("method", "call", "full"),
-    [("paper", c, f) for c in (1, 2) for f in (False, True)]
-    + [("default", 1, False), ("default", 1, True)],
+    [(*each, False) for each in CALLS]
+    + [("default", 1, True), ("paper", 1, True), ("paper", 2, True)],
 )
 @pytest.mark.parametrize("value", [float("nan"), float("inf")])
 @pytest.mark.parametrize("where", ["loss", "gradient"])

@@ -6,12 +6,14 @@ from torch import nn
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import (
+    CALLS,
     MAKERS,
     batches,
     close,
     closure_of,
     failing,
     identical,
+    is_paper,
     linear,
     mse,
     network,
@@ -38,11 +40,11 @@ def test_half_precision_parameters_train_on_float32_state(make, dtype, full):
 
 
 @pytest.mark.parametrize("around_the_step", [False, True])
-def test_autocast_measures_the_true_curvature(paper, device, around_the_step):
+def test_autocast_measures_the_true_curvature(twice, device, around_the_step):
     autocast = partial(torch.autocast, device.type, torch.bfloat16)
     model, scale = nn.Linear(64, 64, bias=False), 8
     x = torch.linalg.qr(torch.randn(30, 64, 64)).Q * scale  # every batch has the same Hessian
-    optimizer, curvatures, losses = paper(model.parameters()), [], []
+    optimizer, curvatures, losses = twice(model.parameters()), [], []
     for batch in zip(x, torch.randn_like(x) / 10, strict=True):
         with autocast(enabled=around_the_step):
             losses += train(model, optimizer, [batch], autocast()(mse))
@@ -87,7 +89,7 @@ def test_a_grad_scaler_changes_nothing_even_as_its_scale_grows(make, device, ful
     assert scaler.get_scale() == 2.0**20
 
 
-@pytest.mark.parametrize(("method", "call"), [("default", 1), ("paper", 1), ("paper", 2)])
+@pytest.mark.parametrize(("method", "call"), [*CALLS, ("window", 3)])
 def test_an_overflow_skips_the_step_and_lowers_the_scale(method, device, call):
     make = MAKERS[method]
     model, batch = network(torch.float32), batches(1, torch.float32)[0]
@@ -136,7 +138,7 @@ def test_reduced_precision_matrix_products_train(make):
             torch.set_float32_matmul_precision("highest")
 
     assert last_loss("high") < 0.005
-    if make is not NLTGCR:  # unannounced, the rounding drowns the paper's short difference
+    if is_paper(make):  # unannounced, the rounding drowns the paper's short difference
         assert last_loss("highest") > 0.05
 
 

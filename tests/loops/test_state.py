@@ -15,7 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 from torch.utils._pytree import tree_leaves
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, mse, network, train, trained
+from tests.helpers import batches, close, is_paper, mse, network, train, trained
 
 
 def tensors(optimizer):
@@ -47,10 +47,13 @@ def test_each_tensor_has_memory_of_its_own(make, full):
 
 
 @pytest.mark.parametrize("full", [False, True])
-def test_an_entry_holds_tensors_and_numbers_alone_besides_a_full_batchs_window(make, full):
+def test_an_entry_holds_tensors_and_numbers_alone_besides_a_window(make, full):
     for entry in twins(make, full)[1].state.values():
         others = {key for key, x in entry.items() if not isinstance(x, torch.Tensor | int | float)}
-        assert others == ({"window"} if full and make is NLTGCR else set())
+        if is_paper(make) or (make is NLTGCR and not full):
+            assert not others
+        else:
+            assert others == {"full_batch" if full else "window"}
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -70,6 +73,10 @@ def test_state_whose_data_is_replaced_is_what_trains_and_is_saved(make, full):
 def test_torchs_distributed_checkpoints_resume(make, how, full, group, tmp_path):
     model, optimizer, twin, resumed, data = twins(make, full)
     options = StateDictOptions(flatten_optimizer_state_dict=how == "flattened")
+    if how == "flattened" and optimizer.stats.update == "window":  # as docs/optimizer.md says
+        with pytest.raises(NotImplementedError, match="Flattening"):
+            get_optimizer_state_dict(model, optimizer, options=options)
+        return
     saving = dcp.async_save(
         get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path
     )

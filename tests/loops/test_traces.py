@@ -56,7 +56,7 @@ def test_a_running_total_is_not_taken_for_the_loss():
 
 
 @pytest.mark.parametrize("home", ["cell", "attribute", "module", "class", "partial"])
-def test_another_network_keeps_the_buffers_and_gradients_of_one_call(paper, home):
+def test_another_network_keeps_the_buffers_and_gradients_of_one_call(twice, home):
     def build():
         torch.manual_seed(1)
         return nn.Sequential(nn.utils.spectral_norm(nn.Linear(2, 2)), nn.BatchNorm1d(2)).double()
@@ -72,7 +72,7 @@ def test_another_network_keeps_the_buffers_and_gradients_of_one_call(paper, home
         "class": type("Judge", (), {"net": critic, "__call__": lambda self, x: self.net(x)})(),
         "partial": partial(nn.Module.__call__, critic),
     }[home]
-    optimizer = paper(model.parameters())
+    optimizer = twice(model.parameters())
     for x, y in batches(10):
         nn.functional.mse_loss(twin(model(x).detach()), y).backward()
         train(model, optimizer, [(x, y)], lambda m, b: mse(lambda z: judge(m(z)), b))

@@ -9,7 +9,18 @@ import torch
 from torch.utils.data import DataLoader
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, identical, linear, mse, network, train, trained, weights
+from tests.helpers import (
+    MAKERS,
+    batches,
+    close,
+    identical,
+    linear,
+    mse,
+    network,
+    train,
+    trained,
+    weights,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -193,7 +204,9 @@ def fit_trainer(make, folder, resume=None, stock=False, **options):
 
 
 @pytest.mark.parametrize("bf16", [False, True])
-@pytest.mark.parametrize("build", [NLTGCR, partial(NLTGCR.paper, lr=0.3, normalize=True)])
+@pytest.mark.parametrize(
+    "build", [NLTGCR, MAKERS["window"], partial(NLTGCR.paper, lr=0.3, normalize=True)]
+)
 def test_the_transformers_trainer_trains(build, bf16, tmp_path, accelerator):
     _, stats, loss = fit_trainer(build, tmp_path, max_steps=60, bf16=bf16)
     assert loss < 1.7 and stats.steps == 60  # it starts at 2.5

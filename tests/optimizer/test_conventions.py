@@ -7,7 +7,18 @@ import pytest
 import torch
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, identical, linear, mse, network, train, trained, weights
+from tests.helpers import (
+    batches,
+    close,
+    identical,
+    is_paper,
+    linear,
+    mse,
+    network,
+    train,
+    trained,
+    weights,
+)
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -15,7 +26,7 @@ from tests.helpers import batches, close, identical, linear, mse, network, train
 def test_maximize_climbs_as_the_negative_loss_descends(make, full, search):
     data, options = (
         batches(15, full=full),
-        {"line_search": True} if search and make is not NLTGCR else {},
+        {"line_search": True} if search and is_paper(make) else {},
     )
     climbed = trained(make, data, loss=lambda m, b: -mse(m, b), maximize=True, **options)
     close(climbed, trained(make, data, **options), 0)

@@ -1,5 +1,7 @@
 """The three ways to get Jv."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -58,7 +60,8 @@ def test_the_back_ends_agree(build, jvp):
 def test_the_default_trains_with_each_in_float32(build, jvp):
     _, stats, losses, _ = run(build, NLTGCR, jvp, 40, torch.float32)
     assert losses[-1] < losses[0] / 2
-    assert (stats.gradients > stats.steps) == (jvp in EXACT and build is not cnn)  # it has dropout
+    assert stats.update == ("window" if build is cnn else "full-batch")  # it has dropout
+    assert (stats.gradients > 1.5 * stats.steps) == (jvp in EXACT or build is cnn)
     assert torch.backends.mkldnn.enabled and torch.backends.cudnn.enabled
 
 
@@ -134,7 +137,8 @@ def test_an_exact_product_is_right_or_names_the_way_out(name, jvp):
         close(model, step(network(), jvp, lambda m, x: m(x).square()), 1e-12)
 
 
-def test_a_loss_that_differentiates_its_inputs(paper):
+@pytest.mark.parametrize("twice", [NLTGCR.paper, partial(NLTGCR, adam_lr=1e-6)])
+def test_a_loss_that_differentiates_its_inputs(twice):
     def run(jvp):
         def loss():
             x = batches(1)[0][0].clone().requires_grad_()
@@ -142,7 +146,7 @@ def test_a_loss_that_differentiates_its_inputs(paper):
             return (slope - 1).square().mean()
 
         model = network()
-        optimizer = paper(model.parameters(), jvp=jvp)
+        optimizer = twice(model.parameters(), jvp=jvp)
         optimizer.step(LossClosure(model, loss))
         return optimizer.stats.curvature
 

@@ -24,18 +24,28 @@ def warnings_of(data, model=None, make=NLTGCR, loss=mse, **options):
 
 
 @pytest.mark.parametrize("dropout", [False, True])
-@pytest.mark.parametrize(("name", "value"), [("m", 10), ("jvp", "forward"), ("probes", False)])
-def test_an_option_of_the_window_is_named_once_where_there_is_no_window(name, value, dropout):
+def test_an_unused_window_gets_one_warning_that_shows_the_loop(dropout, plain):
     model = network(torch.float64, nn.Dropout(0.5 * dropout))
-    (message,) = warnings_of(batches(50, full=dropout), model, **{name: value})
-    assert f"{name}={value!r}" in message and "minibatches or dropout" in message
-    assert "NLTGCR.paper" in message
+    with pytest.warns(UserWarning, match="m=10.*minibatches or dropout") as caught:
+        train(model, NLTGCR(model.parameters(), m=10), batches(50, full=dropout), plain=plain)
+    (warning,) = caught
+    assert "optimizer.step(LossClosure(model, lambda: criterion(model(x), y)))" in str(warning)
 
 
-@pytest.mark.parametrize("reason", [{"full_batch": False}, {"adapt": False}])
-def test_the_reason_may_be_another_option(reason):
-    (message,) = warnings_of(batches(3, full=True), m=4, **reason)
-    assert f"{next(iter(reason))}=False" in message
+@pytest.mark.parametrize("unused", [{"m": 4}, {"jvp": "forward"}])
+@pytest.mark.parametrize("reason", ["adapt", "probes", "window"])
+def test_the_reason_may_be_another_option(reason, unused):
+    (message,) = warnings_of(batches(12), **unused, **{reason: False})
+    assert f"{reason}=False" in message and f"not using {next(iter(unused))}=" in message
+
+
+def test_a_decoupled_decay_that_was_meant_as_l2_is_named_once(make):
+    groups = [{"params": layer.parameters()} for layer in network()[::2]]
+    with pytest.warns(UserWarning, match="0.0005.*5e-07.*decoupled_weight_decay=False") as caught:
+        make(groups, weight_decay=5e-4)
+    assert len(caught) == 1
+    assert not warnings_of(batches(2), make=make, weight_decay=0.01)
+    assert not warnings_of(batches(2), make=make, weight_decay=5e-4, decoupled_weight_decay=False)
 
 
 def test_an_option_of_the_minibatch_update_is_named_on_a_full_batch():
@@ -44,7 +54,8 @@ def test_an_option_of_the_minibatch_update_is_named_on_a_full_batch():
 
 
 def test_options_that_act_get_no_warning():
-    assert not warnings_of(batches(50), m=1, momentum=0.5)
+    assert not warnings_of(batches(50), m=10, momentum=0.5, jvp="forward")
+    assert not warnings_of(batches(50), probes=False)
     assert not warnings_of(batches(50, full=True), m=1)
     assert not warnings_of(batches(50, full=True), m=10, jvp="forward")
     assert not warnings_of(batches(50), make=NLTGCR.paper, m=10)
