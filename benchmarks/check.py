@@ -44,6 +44,7 @@ SCENARIOS = {
     "minibatches, TF32 allowed": Scenario(NLTGCR, allow_tf32=True),
     "minibatches, bfloat16 weights": Scenario(NLTGCR, dtype=torch.bfloat16, tolerance=0.25),
     "minibatches, float16 weights": Scenario(NLTGCR, dtype=torch.float16, tolerance=0.1),
+    "window update": Scenario(partial(NLTGCR, window=True, m=2)),
     "full batch": Scenario(partial(NLTGCR, full_batch=True), steps=10, full_batch=True),
     "the paper's method": Scenario(partial(NLTGCR.paper, m=2), steps=5, full_batch=True),
 }

@@ -20,6 +20,7 @@ from .baselines.matrix import Muon, soap
 from .baselines.nanogpt import RecipeAdamW
 
 WARM_UP = 0.1
+WINDOW = "nltgcr-window"
 TUNED_ADAM = ("adam-warmup-cosine", "adam-averaged")  # the baseline is whichever does better
 
 
@@ -34,7 +35,8 @@ class Method:
     last: float = 0.0  # where the cosine ends, as a fraction of the rate
     average: bool = True  # evaluate at the optimizer's averaged weights, if it offers them
     closure: bool = False  # call step(closure), not backward and then step()
-    exact: bool = False  # that closure must be a `LossClosure`, for exact Hessian-vector products
+    loss_closure: bool = False  # that closure must be a `LossClosure`
+    exact: bool = False  # it takes exact Hessian-vector products
 
     def schedule(self, gradients: int, budget: int) -> float:
         """Return the factor on the rate, after this many gradients."""
@@ -62,6 +64,7 @@ def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer
 
 prodigy = from_package("prodigyopt", "Prodigy")
 schedule_free = from_package("schedulefree", "AdamWScheduleFree")
+window = partial(NLTGCR, window=True, full_batch=False)  # so that no other update takes its name
 normalized_paper = partial(NLTGCR.paper, normalize=True)
 nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 adam = partial(torch.optim.Adam, foreach=True)
@@ -69,6 +72,7 @@ adamw = partial(torch.optim.AdamW, weight_decay=0.0, foreach=True)
 
 METHODS = {
     "nltgcr": default(),
+    WINDOW: default(window, closure=True, loss_closure=True),
     "nltgcr-closure": default(closure=True),
     "nltgcr-cosine": default(cosine=True),
     "nltgcr-averaged": default(average=True),
@@ -120,8 +124,12 @@ def method(name: str) -> Method:
         raise BenchmarkError(f"Bad optimizer {name!r}: {error}. Write it as paper:m=5.") from error
     if "lr" in arguments:
         raise BenchmarkError(f"Bad optimizer {name!r}: the protocol sets lr; leave it out.")
-    exact = arguments.get("jvp", "finite-difference") != "finite-difference"
-    return replace(METHODS[base], build=build, closure=METHODS[base].closure or exact, exact=exact)
+    chosen = replace(METHODS[base], build=build)
+    if arguments.get("jvp", "finite-difference") == "finite-difference":
+        return chosen
+    if base.startswith("nltgcr") and base != WINDOW:  # a `LossClosure` must not change its update
+        chosen = replace(chosen, build=partial(build, window=False))
+    return replace(chosen, closure=True, loss_closure=True, exact=True)
 
 
 def _parse_argument(setting: str) -> tuple[str, Any]:

@@ -24,6 +24,8 @@ def of_run(optimizer: str) -> Versions:
     versions = {"protocol": PROTOCOL_VERSION}
     if optimizer.startswith("nltgcr"):
         versions["default"] = RULE_VERSIONS["default"]
+    if optimizer.startswith("nltgcr-window"):
+        versions["window"] = RULE_VERSIONS["window"]
     if optimizer.startswith("paper"):
         versions["paper"] = RULE_VERSIONS["paper"]
     return versions

@@ -19,7 +19,7 @@ from nltgcr_torch.checks import require, require_count, require_positive
 from .config import Case
 from .data.source import DataSource
 from .devices import choose_device
-from .methods import TUNED_ADAM
+from .methods import TUNED_ADAM, WINDOW
 from .protocol import Comparison, Plan
 from .report import plots, tables
 from .report.summary import TUNED, Summary
@@ -33,14 +33,19 @@ OVERFITTED = 1.2  # a final ratio of losses that is this much worse than the bes
 class Race:
     """The result of `race`. Each ratio is NLTGCR's value over tuned Adam's, so under 1 is a win.
 
+    The first three ratios are those of a plain `step()`.
+
     Attributes:
-        table: Both optimizers' results, as Markdown.
+        table: The results of both of NLTGCR's updates and of tuned Adam, as Markdown.
         plot: The path of the plot.
         loss: The ratio of the best validation losses.
         gradients: The ratio of the gradients needed to reach tuned Adam's best validation loss.
             It is infinite if NLTGCR never reached it.
         final_loss: The ratio of the validation losses at the end. If it is far above `loss`,
             NLTGCR overfitted after its best point, and wins only with early stopping.
+        window_loss: The same as `loss`, for the window update. It gets as many gradients as the
+            others, and so half as many steps.
+        window_gradients: The same as `gradients`, for the window update.
     """
 
     table: str
@@ -48,6 +53,8 @@ class Race:
     loss: float
     gradients: float
     final_loss: float = math.nan
+    window_loss: float = math.nan
+    window_gradients: float = math.nan
 
     def __str__(self) -> str:
         text = f"{self.table}\n\n"
@@ -71,7 +78,9 @@ def race(
     device: str | torch.device = "auto",
     out: str | Path = "results",
 ) -> Race:
-    """Race the untuned NLTGCR against tuned Adam, which is tuned first. It takes 9 runs or more.
+    """Race NLTGCR's plain step and its window update, untuned, against Adam, which is tuned first.
+
+    It takes 10 runs or more.
 
     Args:
         model: Builds a fresh model, as in `lambda: MyNetwork()`.
@@ -99,7 +108,7 @@ def race(
         task="race",
         gradients=steps,
         seeds=seeds,
-        optimizers=["nltgcr", *TUNED_ADAM],
+        optimizers=["nltgcr", WINDOW, *TUNED_ADAM],
         points=min(POINTS, steps),
         grid=3,
         centres=dict.fromkeys(TUNED_ADAM, adam_lr),
@@ -121,8 +130,16 @@ def race(
     summary = Summary(folder)
     plots.plot_case(summary, folder / "plot.png")
     ratios = summary.versus("nltgcr")
-    table = tables.case_table(summary, ("nltgcr", TUNED))
-    return Race(table, folder / "plot.png", ratios.best_loss, ratios.gradients, ratios.final_loss)
+    window = summary.versus(WINDOW)
+    return Race(
+        table=tables.case_table(summary, ("nltgcr", WINDOW, TUNED)),
+        plot=folder / "plot.png",
+        loss=ratios.best_loss,
+        gradients=ratios.gradients,
+        final_loss=ratios.final_loss,
+        window_loss=window.best_loss,
+        window_gradients=window.gradients,
+    )
 
 
 @contextmanager

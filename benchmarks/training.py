@@ -98,8 +98,8 @@ class Training:
         """Take one step on `batch`, in a run of `budget` gradients. Return the loss before it."""
         factor = self.method.schedule(self.gradients, budget)
         self.optimizer.param_groups[0]["lr"] = self.lr * factor
-        if self.method.exact:
-            return self.step_with_exact_products()
+        if self.method.loss_closure:
+            return self.step_with_loss_closure()
         if self.method.closure:
             return self.optimizer.step(self.closure)
         loss = self.backward()
@@ -107,17 +107,21 @@ class Training:
         self.scaler.update()
         return loss
 
-    def step_with_exact_products(self) -> Tensor:
+    def step_with_loss_closure(self) -> Tensor:
         """The optimizer calls backward itself, and each exact product counts as a gradient."""
-        if self.scaler.is_enabled():
+        if self.method.exact and self.scaler.is_enabled():
             raise BenchmarkError("An exact jvp cannot run with --fp16. Use --bf16, or neither.")
+        losses = []
 
-        def loss() -> Tensor:
+        def scaled_loss() -> Tensor:
             self.gradients += 1
             with self.autocast:
-                return self.task.loss(self.model, self.batch)
+                losses.append(self.task.loss(self.model, self.batch))
+            return self.scaler.scale(losses[-1])
 
-        return self.optimizer.step(LossClosure(self.model, loss)).detach()
+        self.optimizer.step(LossClosure(self.model, scaled_loss), scaler=self.scaler)
+        self.scaler.update()
+        return losses[0].detach()
 
     @contextmanager
     def evaluated_model(self) -> Iterator[nn.Module]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from .. import config
 from . import forecasts, plots, tables
 from .findings import Findings
-from .summary import FAMILIES, STALE, TUNED, Line, Summary
+from .summary import FAMILIES, ONE_GRADIENT, STALE, TUNED, Line, Summary
 
 TITLES = {
     "mnist-cnn": "CNN, MNIST",
@@ -92,12 +92,13 @@ def page(findings: Findings) -> Iterator[str]:
     yield KEY
     yield findings.picture("networks", plots.plot_together, main, [title_of(x) for x in main])
     yield (
-        "The paper's method spends two gradients on each step, so it ends after half the epochs. "
+        "The window update and the paper's method spend two gradients on each step, so they end "
+        "after half the epochs. "
         "Below, *final* is the validation loss at the end of the run, and ± is over the seeds."
     )
     for case in cases:
         yield from (f"## {title_of(case)}", tables.describe(case), tables.case_table(case))
-    panels = {case.name: forecasts.of_case(case, ("NLTGCR", TUNED)) for case in cases}
+    panels = {case.name: forecasts.of_case(case, (ONE_GRADIENT, TUNED)) for case in cases}
     panels = {title: found for title, found in panels.items() if found}
     if panels:
         yield "## Forecasts"

@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .. import files, results
-from ..methods import base_name
-from .summary import FAMILIES, PAPER, PAPERS_RATE, TUNED, Summary
+from ..methods import WINDOW, base_name
+from .summary import FAMILIES, ONE_GRADIENT, PAPER, PAPERS_RATE, TUNED, WINDOW_UPDATE, Summary
 
 COLOURS = {
-    "NLTGCR": "tab:red",
+    WINDOW_UPDATE: "tab:purple",
+    ONE_GRADIENT: "tab:red",
     PAPER: "tab:orange",
     "SGD": "tab:gray",
     "Nesterov": "tab:green",
@@ -36,7 +37,7 @@ UNITS = ("epochs", "gradients", "seconds")
 
 def style_of(label: str) -> dict[str, Any]:
     """Return how to draw a family or an optimizer. It is the same in every plot."""
-    name = base_name(label.partition(",")[0])
+    name = label if label in FAMILIES else base_name(label.partition(",")[0])
     style: dict[str, Any] = {"linewidth": 1.3, "zorder": 2}
     style["color"] = OTHER_COLOURS[zlib.crc32(name.encode()) % len(OTHER_COLOURS)]
     for family, members in FAMILIES.items():
@@ -46,7 +47,7 @@ def style_of(label: str) -> dict[str, Any]:
             style["linestyle"] = LINE_STYLES[members.index(name)]
     if ":" in label:
         style["linestyle"] = LINE_STYLES[-1]
-    if name in ("NLTGCR", "nltgcr"):
+    if name in (WINDOW_UPDATE, WINDOW, ONE_GRADIENT, "nltgcr"):
         style |= {"linewidth": 2.4, "zorder": 3}
     return style
 

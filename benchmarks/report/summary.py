@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import config, provenance, results
-from ..methods import METHODS, TUNED_ADAM, base_name
+from ..methods import METHODS, TUNED_ADAM, WINDOW, base_name
 from ..protocol import TUNING_SEED
 from ..training import Run
 
@@ -23,8 +23,11 @@ PAPERS_RATE = "paper's rate"
 # A family stands for whichever of its members has the best validation loss.
 TUNED = "tuned Adam"
 PAPER = "paper's method"
+WINDOW_UPDATE = "NLTGCR, window update"
+ONE_GRADIENT = "NLTGCR, plain step"
 FAMILIES = {
-    "NLTGCR": ("nltgcr",),
+    WINDOW_UPDATE: (WINDOW,),
+    ONE_GRADIENT: ("nltgcr",),
     PAPER: ("paper", "paper-normalized", "paper-cosine"),
     "SGD": ("sgd", "sgd-cosine"),
     "Nesterov": ("nesterov", "nesterov-cosine"),

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from .. import config
 from . import plots, tables
 from .findings import Findings
-from .summary import TUNED, Summary
+from .summary import ONE_GRADIENT, TUNED, Summary
 
 BOTH = ("nltgcr", TUNED)
 TERMS = (
@@ -57,7 +57,7 @@ def _comparison(findings: Findings, cases: Sequence[Summary]) -> Iterator[str]:
         cells = [tables.ratio(values[place]) for values in columns.values()]
         rows.append([case.marked(*BOTH), *cells, ratios[place].seeds])
     yield tables.table(["task", *columns, "seeds"], rows)
-    yield findings.picture("tasks", plots.plot_tasks, cases, ("NLTGCR", TUNED))
+    yield findings.picture("tasks", plots.plot_tasks, cases, (ONE_GRADIENT, TUNED))
 
 
 def _median(values: Sequence[float]) -> float:

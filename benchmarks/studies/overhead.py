@@ -12,6 +12,8 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 
+from nltgcr_torch import LossClosure
+
 from ..counting import Operations, Reads, Traffic
 from ..data.source import DataSource
 from ..memory import torch_bytes
@@ -65,6 +67,13 @@ def transformer(layers: int, width: int = 256) -> nn.Module:
     return nn.Sequential(nn.Embedding(1000, width), *blocks, nn.Linear(width, 1000))
 
 
+class GivenGradients(LossClosure):
+    """A `LossClosure` whose function sets the gradients itself."""
+
+    def __call__(self) -> Tensor:
+        return self.loss()
+
+
 class Loop:
     """Steps on a quadratic whose centre moves from batch to batch, unless the batch is full."""
 
@@ -80,6 +89,8 @@ class Loop:
         self.gradients = [torch.empty_like(p) for p in self.params]
         self.scratch = [torch.empty_like(p) for p in self.params]
         self.plain = self.name not in TORCH and not method(self.name).closure
+        self.needs_model = self.name not in TORCH and method(self.name).loss_closure
+        self.model = model
         self.inside, self.steps = 0.0, 0
         self.counter: Any = None
 
@@ -109,7 +120,8 @@ class Loop:
             self.optimizer.zero_grad()
             if self.plain:
                 self.closure()
-            self.optimizer.step(None if self.plain else self.closure)
+            closure = GivenGradients(self.model, self.closure) if self.needs_model else self.closure
+            self.optimizer.step(None if self.plain else closure)
             self.steps += 1
         return (clock(self.device) - start - self.inside) / steps
 
@@ -134,7 +146,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     counts["operations, mean"] = loop.count(Operations(), 1 if alike else min(steps, PERIOD))
     passes = loop.count(Traffic(), 1 if alike else min(steps, PERIOD)) / size
     adamw = copy.copy(loop)
-    adamw.name, adamw.plain = "adamw", False
+    adamw.name, adamw.plain, adamw.needs_model = "adamw", False, False
     adamw.params = [p.detach().clone().requires_grad_() for p in loop.params]
     adamw.start().run(1)
     turn = math.ceil(steps / TURNS)
