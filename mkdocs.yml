@@ -5,6 +5,7 @@ nav:
   - index.md
   - tutorial.md
   - optimizer.md
+  - window.md
   - default.md
   - solvers.md
   - algorithms.md
