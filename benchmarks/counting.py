@@ -23,6 +23,15 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+class Kernels(Operations):
+    """The operations that would launch a kernel on a GPU: all but views and allocations."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        launches = not (func.is_view or "empty" in func.__name__ or func.namespace == "profiler")
+        self.counts[func.__name__] += launches
+        return func(*args, **(kwargs or {}))
+
+
 class Traffic(Operations):
     """The bytes of each operation's inputs and outputs, which set its time on a GPU.
 

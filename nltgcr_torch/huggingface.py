@@ -76,6 +76,7 @@ class NLTGCRTrainer(Trainer):
                     losses.append(backward(model, dict(batch), num_items_in_batch))
             return torch.stack(losses).sum()
 
-        evaluation = self._nltgcr._evaluate(closure)
+        optimizer = self._nltgcr
+        evaluation = optimizer._stepper.evaluate(optimizer.param_groups, optimizer.state, closure)
         self._evaluations = [evaluation]
         return evaluation.loss

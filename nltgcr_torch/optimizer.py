@@ -1,4 +1,4 @@
-"""`NLTGCR`: the conventions of torch.optim, and the choice between the default and the paper."""
+"""`NLTGCR`: the conventions of torch.optim. `step.py` has what a step does."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -8,24 +8,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nltgcr_torch import checkpoint, evaluation_weights, options, report
-from nltgcr_torch.checks import require
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE, ClosureCache, Evaluation
+from nltgcr_torch import options
+from nltgcr_torch.checkpoint import loading
+from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
 from nltgcr_torch.closure.trainers import Callers
-from nltgcr_torch.default import DefaultCache, DefaultStep, StepResult, is_trained, takes_step
-from nltgcr_torch.flat_step import FlatStep, NotFinite
-from nltgcr_torch.guards import calls
-from nltgcr_torch.guards.learning_rate import LearningRateWatch
-from nltgcr_torch.guards.messages import SKIPPED, Messages
-from nltgcr_torch.guards.scaler import report_to_scaler, unscale_gradients
-from nltgcr_torch.minibatch.buckets import Bucketing
-from nltgcr_torch.paper.stall import StallWatch
-from nltgcr_torch.paper.step import PaperStep
-from nltgcr_torch.precision import without_autocast
-from nltgcr_torch.settings import Settings
-from nltgcr_torch.state import Run, is_full_batch
-from nltgcr_torch.stats import PAPER, Stats
-from nltgcr_torch.window_update.choice import wants_window
+from nltgcr_torch.core.settings import Settings
+from nltgcr_torch.monitor import report
+from nltgcr_torch.monitor.skipped import SKIPPED
+from nltgcr_torch.monitor.unused import warn_if_meant_as_l2
+from nltgcr_torch.plan import evaluation_weights
+from nltgcr_torch.plan.state import Run
+from nltgcr_torch.stats import Stats
+from nltgcr_torch.step import Stepper
+from nltgcr_torch.utils.checks import require
 
 
 class NLTGCR(Optimizer):
@@ -110,9 +105,14 @@ class NLTGCR(Optimizer):
             "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
         probes: If False, no closure is ever evaluated twice, so there is no window update and no
             exact product. Default: True.
+        fused: Compile the arithmetic of both minibatch updates with `torch.compile`, and on CUDA
+            replay it as graphs. The first step then takes a minute or more. Without a working
+            compiler it warns and runs eagerly. Default: None.
+        capturable: Make every step the same one-gradient update, so that it can be captured in a
+            CUDA graph after three warm-up steps. Each step then costs more, and the optimizer no
+            longer looks for full batches or for changes from outside. Default: False.
         method: Set by `NLTGCR.paper`. Default: "default".
-        **more: The options of the paper's method, and AdamW's `foreach` and `fused`, which make
-            no difference here.
+        **more: The options of the paper's method, and AdamW's `foreach`, which makes no difference.
 
     Examples:
         >>> from nltgcr_torch import LossClosure
@@ -157,6 +157,8 @@ class NLTGCR(Optimizer):
         jvp: str = FINITE_DIFFERENCE,
         preconditioner: str = "low-rank",
         probes: bool = True,
+        fused: bool | None = None,
+        capturable: bool = False,
         method: str = "default",
         **more: Any,
     ) -> None:
@@ -173,7 +175,8 @@ class NLTGCR(Optimizer):
         for name, value in of_default_method.items():
             if value != options.METHOD_OPTIONS["default"][name]:
                 more[name] = value
-        options.check_keywords(more, method)
+        of_this_program = {"fused": fused, "capturable": capturable}
+        options.check_keywords(more | of_this_program, method)
 
         defaults: dict[str, Any] = {
             "lr": lr,
@@ -187,11 +190,11 @@ class NLTGCR(Optimizer):
         }
         for name, default in options.METHOD_OPTIONS[method].items():
             defaults[name] = more.get(name, default)
-        defaults |= {"method": method, "version": checkpoint.VERSION}
+        defaults |= of_this_program | {"method": method, "version": loading.VERSION}
         options.check_values(defaults, defaults)
-        self._start(defaults)
+        self._stepper = Stepper(defaults, self._settings)
         super().__init__(params, defaults)
-        self._lr_watch.check([group["lr"] for group in self.param_groups])
+        self._stepper.lr_watch.check([group["lr"] for group in self.param_groups])
 
     @classmethod
     def paper(
@@ -280,17 +283,6 @@ class NLTGCR(Optimizer):
             **more,
         )
 
-    def _start(self, defaults: dict[str, Any]) -> None:
-        """Set up what is no part of a checkpoint: caches, and the record of warnings given."""
-        self._is_paper = defaults["method"] == "paper"
-        self._messages = Messages()
-        self._closure_cache = ClosureCache()
-        self._cache = DefaultCache(
-            Bucketing(self._settings), self._closure_cache, self._messages, defaults
-        )
-        self._lr_watch = LearningRateWatch(enabled=not self._is_paper)
-        self._stall_watch = StallWatch()
-
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """Tells `scaler.step` to hand over its overflow flag, and not to wait for the device.
@@ -304,7 +296,7 @@ class NLTGCR(Optimizer):
         """The run's counters and latest measurements. Reading them waits for the device."""
         stats = report.stats_of(self.param_groups, self.state, self._settings)
         if stats.skipped:
-            self._messages.warn_once(SKIPPED)
+            self._stepper.messages.warn_once(SKIPPED)
         return stats
 
     def step_sizes(self) -> list[float]:
@@ -330,7 +322,7 @@ class NLTGCR(Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
-        self._messages.warn_if_meant_as_l2(param_group)
+        warn_if_meant_as_l2(param_group, self._stepper.messages)
 
     @torch.no_grad()
     def eval(self) -> None:
@@ -348,8 +340,6 @@ class NLTGCR(Optimizer):
         """Undo `eval`. The next `step` would do so too, but with a gradient of other weights."""
         evaluation_weights.hide(self.param_groups, self.state)
 
-    @torch.compiler.disable
-    @torch.no_grad()
     def step(  # type: ignore[override]
         self,
         closure: Callable[[], Any] | None = None,
@@ -368,127 +358,11 @@ class NLTGCR(Optimizer):
         Returns:
             What the closure returned at the step's starting point, or None without a closure.
         """
-        groups = self.param_groups
-        has_state = any(self.state.values())
-        # torch.distributed.checkpoint takes a step with lr = 0, only to have the state allocated.
-        allocate_only = not has_state and not any(calls.has_rate(group) for group in groups)
-        options.check_shared(groups)
-        calls.check_not_capturing()
-        calls.check_arguments(groups[0], closure, scaler, allocate_only)
-        if not has_state:  # the user may have cleared it, to start afresh
-            for group in groups:
-                group.pop("run", None)
-                group.pop("schedule", None)
-
-        evaluation_weights.hide(groups, self.state)
-        evaluation = None if closure is None else self._evaluate(closure, scaler)
-        # `scaler.step(optimizer)` sets these two for the length of this call.
-        grad_scale = getattr(self, "grad_scale", None)
-        found_inf = getattr(self, "found_inf", None)
-        if grad_scale is not None:
-            unscale_gradients(self._trained_parameters(), grad_scale)
-        closure_scaler = evaluation.scaler if evaluation else None
-        if found_inf is not None or closure_scaler is not None:
-            self._messages.silence(SKIPPED)  # overflows are how a scaler finds its scale
-
-        result = self._update(evaluation, found_inf, allocate_only)
-        if closure_scaler is not None:
-            overflow = result is StepResult.SKIPPED
-            report_to_scaler(closure_scaler, self, self._trained_parameters(), overflow)
-        return evaluation.loss if evaluation else None
-
-    def _evaluate(self, closure: Callable[[], Any], scaler: Any = None) -> Evaluation:
-        """Make the closure's first call, unless `NLTGCRTrainer` has made it already."""
-        if isinstance(closure, Evaluation):
-            return closure
-        shared = self.param_groups[0]
-        for_window = False
-        may_call_again = True
-        if not self._is_paper and (shared["full_batch"] or is_full_batch(self.state)):
-            may_call_again = shared["jvp"] != FINITE_DIFFERENCE and shared["probes"]
-        elif not self._is_paper:
-            for_window = wants_window(self.param_groups, closure)
-            may_call_again = for_window and self._closure_cache.distrust is None
-        return Evaluation(
-            closure,
-            self._trained_parameters(),
-            shared,
-            self._closure_cache,
-            self._messages,
-            scaler=scaler if scaler is not None and scaler.is_enabled() else None,
-            may_call_again=may_call_again,
-            for_window=for_window,
-        )
-
-    def _update(
-        self, evaluation: Evaluation | None, found_inf: Tensor | None, allocate_only: bool
-    ) -> StepResult:
-        """Update the weights from the gradients that they now have."""
-        groups = self.param_groups
-        first = next((p for group in groups for p in group["params"] if takes_step(p)), None)
-        if first is None:
-            return StepResult.UNKNOWN
-        run = Run.read(groups)
-        try:
-            with without_autocast(first.device):
-                if self._is_paper:
-                    result = self._paper_step(run, evaluation, allocate_only)
-                else:
-                    result = self._default_step(run, evaluation, found_inf, allocate_only)
-        finally:
-            run.write(groups)
-        torch.clear_autocast_cache()  # an autocast around the loop holds casts of the old weights
-        if run.skipped:
-            self._messages.warn_once(SKIPPED)
-        return result
-
-    def _default_step(
-        self, run: Run, evaluation: Evaluation | None, found_inf: Tensor | None, allocate_only: bool
-    ) -> StepResult:
-        step = DefaultStep(self.param_groups, self.state, run, self._cache, evaluation, found_inf)
-        if allocate_only:
-            step.allocate()
-            return StepResult.UNKNOWN
-        self._lr_watch.watch(self.param_groups, resumed=run.steps > 0)
-        return step.take()
-
-    def _paper_step(
-        self, run: Run, evaluation: Evaluation | None, allocate_only: bool
-    ) -> StepResult:
-        layout = self._closure_cache.layout_of(self._trained_parameters())
-        flat_step = FlatStep(layout, self.param_groups, evaluation)
-        if not allocate_only and not any(flat_step.moving):
-            return StepResult.UNKNOWN
-        step = PaperStep(flat_step, [self.state[param] for param in layout.params], run)
-        result = StepResult.UNKNOWN
-        try:
-            if evaluation is not None and not allocate_only:
-                step.iterate(evaluation)
-                run.steps += 1
-                run.update = PAPER
-                result = StepResult.TAKEN
-        except NotFinite:
-            run.skipped += 1
-            result = StepResult.SKIPPED
-        finally:
-            step.store()
-        if evaluation is not None and not allocate_only:
-            run.gradients += evaluation.calls
-        if step.loss is not None:
-            self._stall_watch.watch(step.loss, self._messages)
-        return result
-
-    def _trained_parameters(self) -> list[Tensor]:
-        return [
-            param
-            for group in self.param_groups
-            for param in group["params"]
-            if not torch.nn.parameter.is_lazy(param) and is_trained(param)
-        ]
+        return self._stepper.step(self, closure, scaler, torch.compiler.is_compiling())
 
     def state_dict(self) -> dict[str, Any]:
         """Return the optimizer's state. It opens with `torch.load(weights_only=True)`."""
-        with self.register_state_dict_post_hook(checkpoint.make_portable, prepend=True):
+        with self.register_state_dict_post_hook(loading.make_portable, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -501,8 +375,9 @@ class NLTGCR(Optimizer):
 
         def read(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             method = self.defaults["method"]
-            groups, state = checkpoint.read(saved, self.param_groups, method, self._settings)
-            for group in groups:
+            groups, state = loading.read(saved, self.param_groups, method, self._settings)
+            for group, ours in zip(groups, self.param_groups, strict=True):
+                group |= {name: ours[name] for name in options.OF_THIS_PROGRAM}
                 options.check_values(group, self.defaults)
             options.check_shared(groups)
             loaded.update(state)
@@ -511,8 +386,7 @@ class NLTGCR(Optimizer):
 
         def adopt(optimizer: Optimizer) -> None:
             self.state = defaultdict(dict, loaded)
-            self._cache.external.clear()
-            self._cache.empty_shards.clear()
+            self._stepper.memory.forget_state()
 
         with (
             self.register_load_state_dict_pre_hook(read),
@@ -524,16 +398,7 @@ class NLTGCR(Optimizer):
         if "defaults" not in state:  # from load_state_dict, not from pickle or deepcopy
             super().__setstate__(state)
             return
-        groups = state["param_groups"]
-        method = state["defaults"]["method"]
-        checkpoint.check_header(state, groups, method)
-        if groups[0]["version"] < checkpoint.VERSION:
-            upgraded, entries = checkpoint.read(state, groups, method, self._settings)
-            for group, new in zip(groups, upgraded, strict=True):
-                group.update(new)
-            added = {"maximize": False, "decoupled_weight_decay": True}
-            defaults = added | options.METHOD_OPTIONS[method] | state["defaults"]
-            defaults["version"] = checkpoint.VERSION
-            state = state | {"state": defaultdict(dict, entries), "defaults": defaults}
-        super().__setstate__(state)
-        self._start(self.defaults)
+        added = {"maximize": False, "decoupled_weight_decay": True, "fused": None}
+        added |= {"capturable": False} | options.METHOD_OPTIONS[state["defaults"]["method"]]
+        super().__setstate__(loading.upgrade_pickle(state, added, self._settings))
+        self._stepper = Stepper(self.defaults, self._settings)

@@ -7,16 +7,16 @@ from typing import Any
 
 import torch
 
-from nltgcr_torch.checks import (
+from nltgcr_torch.closure import exact
+from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.utils.checks import (
     require,
     require_count,
     require_fraction,
     require_number,
     require_positive,
 )
-from nltgcr_torch.closure import exact
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
-from nltgcr_torch.tensors import has_values
+from nltgcr_torch.utils.tensors import has_values
 
 Check = Callable[[str, Any], None]
 
@@ -84,23 +84,27 @@ METHOD_OPTIONS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class AdamOption:
-    """An option of AdamW that NLTGCR lacks."""
+    """An option of AdamW, and those of its values that NLTGCR can honour."""
 
-    accepted: tuple[Any, ...]  # the values that ask for nothing that is lacking
+    accepted: tuple[Any, ...]
     remedy: str
     can_be_ignored: bool = False  # if so, another value in a group's dictionary only gets a warning
 
 
-KERNEL_CHOICE = AdamOption((None, False, True), "True, False or None; all give the same step")
+KERNEL_CHOICE = AdamOption((None, False, True), "True, False or None")
 ADAM_OPTIONS = {
     "foreach": KERNEL_CHOICE,
     "fused": KERNEL_CHOICE,
-    "capturable": AdamOption((False,), "False, and call step outside the CUDA graph"),
+    "capturable": AdamOption((False, True), "True or False"),
     "differentiable": AdamOption((False,), "False; autograd cannot go through this step"),
     "amsgrad": AdamOption((False,), "False; there is no running maximum", True),
     "betas": AdamOption((None,), "momentum= in place of beta1; beta2 is automatic", True),
     "eps": AdamOption((None,), "no eps; it is automatic, and relative to the gradient", True),
 }
+
+
+# How the step is run is the choice of the program that runs it, so a checkpoint does not set it.
+OF_THIS_PROGRAM = ("fused", "capturable")
 
 
 def check_keywords(keywords: dict[str, Any], method: str) -> None:
@@ -141,6 +145,12 @@ def check_values(options: dict[str, Any], defaults: dict[str, Any]) -> None:
     if options.get("full_batch"):
         remedy = "adapt=True with full_batch=True, whose update always chooses its own step size"
         require(options["adapt"], "adapt", options["adapt"], remedy)
+    if options.get("capturable"):
+        remedy = "capturable=False with the paper's method, whose step reads from the device"
+        require(defaults["method"] == "default", "capturable", True, remedy)
+        for name in ("window", "full_batch"):
+            remedy = f"{name}=None with capturable=True, which always takes the one-gradient update"
+            require(not options[name], name, options[name], remedy)
     if options.get("window"):
         remedy = "adapt=True with window=True, whose update always chooses its own step size"
         require(options["adapt"], "adapt", options["adapt"], remedy)
@@ -150,7 +160,7 @@ def check_values(options: dict[str, Any], defaults: dict[str, Any]) -> None:
 
 def check_shared(groups: Sequence[dict[str, Any]]) -> None:
     """Check that the groups agree on the options that hold for all of them."""
-    for name in SHARED:
+    for name in (*SHARED, "capturable"):
         first = groups[0].get(name)
         for group in groups[1:]:
             if group.get(name) != first:

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch import precision
 from nltgcr_torch.closure import exact, trainers
 from nltgcr_torch.closure.reach import Reach, reach
 from nltgcr_torch.closure.replay import Replay
-from nltgcr_torch.distributed import all_reduce, is_distributed, is_dtensor
-from nltgcr_torch.flat import FlatLayout, signature
-from nltgcr_torch.guards.messages import Messages
-from nltgcr_torch.state import Group
-from nltgcr_torch.tensors import dot, local
+from nltgcr_torch.plan.flat import FlatLayout, signature
+from nltgcr_torch.plan.state import Group
+from nltgcr_torch.utils import precision
+from nltgcr_torch.utils.distributed import all_reduce, is_distributed, is_dtensor
+from nltgcr_torch.utils.messages import Messages
+from nltgcr_torch.utils.tensors import dot, local
 
 FINITE_DIFFERENCE = "finite-difference"
 ROUNDING = 0.01  # the relative change of a gradient at one point that does not yet count as noise
@@ -112,6 +112,8 @@ class Evaluation:
 
         self._replay = None
         if may_call_again and (self.is_paper or self.obstacle is None):
+            if type(closure) is exact.LossClosure:  # or the replay would copy gradients in vain
+                closure.model.zero_grad()
             self._replay = Replay(params, found)
         self.clipped: Tensor | None = None
         self.calls = 0
@@ -318,15 +320,12 @@ class Evaluation:
         if dtypes & {torch.bfloat16, torch.float16}:
             return True
 
-        backends: Any = torch.backends
-        settings = [backends.mkldnn.matmul]
-        if layout.device.type == "cuda":
-            settings = [backends.cuda.matmul]
-            if any(param.ndim > 2 for param in layout.params):
-                settings.append(backends.cudnn.conv)
-            if any("CudnnRnn" in node.name() for node in nodes):
-                settings.append(backends.cudnn.rnn)
-        return any(setting.fp32_precision in precision.REDUCED for setting in settings)
+        operations = ["matmul"]
+        if any(param.ndim > 2 for param in layout.params):
+            operations.append("conv")
+        if any("CudnnRnn" in node.name() for node in nodes):
+            operations.append("rnn")
+        return any(precision.is_reduced(operation, layout.device) for operation in operations)
 
 
 def _are_clipped_alike(first: Tensor, second: Tensor, layout: FlatLayout) -> Tensor:

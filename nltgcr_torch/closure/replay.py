@@ -18,8 +18,8 @@ import torch
 from torch import Tensor, nn
 
 from nltgcr_torch.closure.reach import Reach
-from nltgcr_torch.distributed import is_dtensor
-from nltgcr_torch.tensors import assign, copies
+from nltgcr_torch.utils.distributed import is_dtensor
+from nltgcr_torch.utils.tensors import assign, copies
 
 LARGE_BUFFER = 2**16  # one with more entries is taken for a constant, until it is seen to change
 # The threads of these modules draw progress bars, pass batches on, write logs or serve a notebook.
@@ -64,9 +64,14 @@ def _host_generators() -> list[GeneratorState]:
     return generators
 
 
-def _device_generators(devices: set[torch.device]) -> list[GeneratorState]:
+def _device_generators(leaves: Sequence[Tensor], found: Reach) -> list[GeneratorState]:
+    """Return those of each device on which the closure may draw."""
+    devices = {leaf.device for leaf in leaves}
     if torch.cuda.is_initialized():
-        devices = devices | {torch.device("cuda", torch.cuda.current_device())}
+        devices.add(torch.device("cuda", torch.cuda.current_device()))
+    for module in found.modules:
+        if isinstance(module, nn.DataParallel):  # its replicas last only for a forward pass
+            devices.update(torch.device("cuda", index) for index in module.device_ids)
     generators = []
     for device in devices:
         if device.type not in ("cpu", "meta"):
@@ -78,10 +83,13 @@ def _device_generators(devices: set[torch.device]) -> list[GeneratorState]:
 
 def _has_other_threads() -> bool:
     """Return whether another thread may be running the user's code."""
-    current = threading.current_thread()
+    harmless = {threading.current_thread()}
+    compiler = sys.modules.get("torch._inductor.async_compile")
+    if compiler is not None and compiler.AsyncCompile.pool.cache_info().currsize:
+        harmless.update(compiler.AsyncCompile.pool()._threads)  # they outlast `torch.compile`
     for thread in threading.enumerate():
         code = getattr(thread, "_target", None) or type(thread)
-        if thread is not current and not str(getattr(code, "__module__", "")).startswith(SERVICES):
+        if thread not in harmless and not str(getattr(code, "__module__", "")).startswith(SERVICES):
             return True
     return False
 
@@ -234,7 +242,7 @@ class Replay:
         self.tensors = ModuleTensors(found.modules)
         self.gradients = Gradients(leaves)
         self.host_generators = _host_generators()
-        self.device_generators = _device_generators({leaf.device for leaf in leaves})
+        self.device_generators = _device_generators(leaves, found)
         # cuDNN's RNNs draw dropout from a state of their own, which setting this one reseeds.
         for generator in self.device_generators:
             generator.restore()

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from nltgcr_torch.distributed import fsdp2_parameters, is_dtensor, is_flat_shard, shard_groups
+from nltgcr_torch.utils.distributed import fsdp2_parameters, is_dtensor, is_flat_shard, shard_groups
 
 FSDP1 = "FullyShardedDataParallel (FSDP1)"
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.factorization import wide
@@ -22,6 +21,7 @@ from nltgcr_torch.solvers.problem import (
 )
 from nltgcr_torch.solvers.transforms import Operator
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+from nltgcr_torch.utils.checks import require
 
 RANK_ROUNDING = 8  # rounding errors of a column, which a true singular value must exceed
 COLUMN_PROBES = 6  # products with Jᵀ from which the columns' norms are estimated

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 
-from nltgcr_torch.checks import require
 from nltgcr_torch.solvers import transforms
 from nltgcr_torch.solvers.factorization import covariance, wide
 from nltgcr_torch.solvers.fit_problem import Fits
@@ -18,6 +17,7 @@ from nltgcr_torch.solvers.options import Options, full_precision
 from nltgcr_torch.solvers.problem import Function, Point, Product
 from nltgcr_torch.solvers.result import Result
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+from nltgcr_torch.utils.checks import require
 
 # The largest Jacobian that "auto" forms. Each of its columns costs a product.
 MAX_UNKNOWNS = 128

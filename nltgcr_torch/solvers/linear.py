@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.implicit import differentiable
 from nltgcr_torch.solvers.loop import MethodFactory
@@ -16,6 +15,7 @@ from nltgcr_torch.solvers.methods.tgcr import TGCR, solve_linear
 from nltgcr_torch.solvers.options import Options, full_precision
 from nltgcr_torch.solvers.result import Result
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+from nltgcr_torch.utils.checks import require
 
 METHODS = ("auto", "tgcr", "nltgcr", "bicgstab")
 LARGE_SPARSE = 10_000  # unknowns, from which a wide window costs more than it saves

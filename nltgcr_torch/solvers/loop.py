@@ -12,13 +12,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.options import Options
 from nltgcr_torch.solvers.problem import Point, Roots
 from nltgcr_torch.solvers.result import Result, Status
 from nltgcr_torch.solvers.stopping import Patience, Stall, StoppingTest
-from nltgcr_torch.window import Window
 
 # A batch keeps each problem's status as a number: its place in `Status`, or one of these two.
 STATUSES = list(Status)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require, require_positive
+from nltgcr_torch.utils.checks import require, require_positive
 
 MIN_CURVATURE = 0.1  # relative to ρ′: an outlier's own curvature is zero or negative
 

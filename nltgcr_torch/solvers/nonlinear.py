@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-from nltgcr_torch.checks import require
 from nltgcr_torch.solvers.implicit import differentiable
 from nltgcr_torch.solvers.loop import MethodFactory, Solve
 from nltgcr_torch.solvers.methods.anderson import Anderson
@@ -22,6 +21,7 @@ from nltgcr_torch.solvers.problem import (
 from nltgcr_torch.solvers.result import Result
 from nltgcr_torch.solvers.stopping import SMALL_PROBLEM
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+from nltgcr_torch.utils.checks import require
 
 NARROW_WINDOW = 2  # pairs: in a batch, more cost more time than they save, unless it is hard
 # The steps without progress that Anderson's method gets, if another can take over and if none can.

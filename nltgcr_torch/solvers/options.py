@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from nltgcr_torch.checks import require, require_count, require_number
-from nltgcr_torch.precision import without_autocast, without_tf32
+from nltgcr_torch.utils.checks import require, require_count, require_number
+from nltgcr_torch.utils.precision import without_autocast, without_tf32
 
 DEFAULT_RTOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require
 from nltgcr_torch.closure.exact import PlainMeanSquare, graph
 from nltgcr_torch.solvers import each, transforms
 from nltgcr_torch.solvers.each import Each
 from nltgcr_torch.solvers.unknowns import Tree, Unknowns
+from nltgcr_torch.utils.checks import require
 
 Function = Callable[[Tree], Tree]
 Product = str | Callable[[Tree, Tree], Tree]

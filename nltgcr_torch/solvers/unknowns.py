@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from nltgcr_torch.checks import require
+from nltgcr_torch.utils.checks import require
 
 Tree = Any  # a tensor, or a tuple, list or dict of them, at any depth
 

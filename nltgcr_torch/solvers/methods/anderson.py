@@ -11,12 +11,12 @@ import math
 import torch
 from torch import Tensor
 
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each, divide, where
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
 from nltgcr_torch.solvers.problem import FixedPoints, Point
 from nltgcr_torch.solvers.stopping import Patience
-from nltgcr_torch.window import Window
 
 MAX_RISE = 2.0  # over the best residual: a step beyond it is taken back, and the window restarts
 DEPENDENT = 1e-3  # a pair that adds less than this fraction to the window restarts it too

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
+from nltgcr_torch.core.window import Window, combine
 from nltgcr_torch.solvers.each import norm
 from nltgcr_torch.solvers.loop import Stop
 from nltgcr_torch.solvers.options import Options
 from nltgcr_torch.solvers.result import Status
 from nltgcr_torch.solvers.transforms import Operator
-from nltgcr_torch.window import Window, combine
 
 MAX_GROWTH = 1e3  # of p through orthogonalisation; past it, the errors of old pairs dominate
 DEPENDENT = 100  # rounding errors: if orthogonalisation leaves less of v, it was in the window

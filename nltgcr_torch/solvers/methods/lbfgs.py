@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each, divide, not_, where
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve
 from nltgcr_torch.solvers.problem import Point
 from nltgcr_torch.solvers.stopping import Patience
-from nltgcr_torch.window import Window
 
 ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
 FLAT = 1000  # rounding errors of f, within which only its slope can tell whether it fell

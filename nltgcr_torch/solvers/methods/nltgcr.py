@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nltgcr_torch.checks import require, require_fraction
 from nltgcr_torch.solvers.each import add_scaled, divide, norm
 from nltgcr_torch.solvers.loop import Method, Outcome, Solve, Stop
 from nltgcr_torch.solvers.methods.differences import JacobianProduct
@@ -17,6 +16,7 @@ from nltgcr_torch.solvers.methods.powell import RECENT
 from nltgcr_torch.solvers.problem import Point
 from nltgcr_torch.solvers.result import Status
 from nltgcr_torch.solvers.stopping import Patience, Stall
+from nltgcr_torch.utils.checks import require, require_fraction
 
 AGREEMENT = 0.99  # cosine of the linear and true residuals above which the linear model is trusted
 SLOW_CYCLE = 0.5  # one that keeps more of the residual than this calls for a whole Newton step

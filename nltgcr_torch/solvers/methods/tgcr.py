@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.solvers import each
 from nltgcr_torch.solvers.each import Each, norm, not_, where
 from nltgcr_torch.solvers.loop import Method, MethodFactory, Outcome, Solve, Stop, keep_rows
@@ -22,7 +23,6 @@ from nltgcr_torch.solvers.stopping import Patience, Stall
 from nltgcr_torch.solvers.system import System
 from nltgcr_torch.solvers.transforms import Operator
 from nltgcr_torch.solvers.unknowns import Unknowns
-from nltgcr_torch.window import Window
 
 WITHIN_A_CYCLE = Patience(steps=200, factor=1 - 1e-5)
 

@@ -1,0 +1,1 @@
+"""Checking a saved state, and upgrading that of an earlier release."""

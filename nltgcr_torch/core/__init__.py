@@ -1,0 +1,1 @@
+"""The arithmetic, as functions of tensors. Nothing here reads from the device."""

@@ -1,1 +1,0 @@
-"""The default update on a full batch, and how a full batch is recognised."""

@@ -1,1 +1,0 @@
-"""The default update on minibatches: precondition, scale, average and apply."""

@@ -1,0 +1,1 @@
+"""What the host watches: skipped steps, full batches, outside changes and unused options."""

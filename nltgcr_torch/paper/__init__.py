@@ -1,1 +1,0 @@
-"""Algorithm 2 of the paper, as an optimizer."""

@@ -1,0 +1,1 @@
+"""Where the state lies, and how gradients are gathered and updates applied."""

@@ -1,0 +1,343 @@
+"""The update on a full batch: nlTGCR on a conjugate window, at one gradient a step.
+
+The last step s serves as the finite difference, since the change y of the gradient over it is
+about Hs. The pair joins the window, and the next step minimises the quadratic model of the loss
+that the window gives. Each step is only a trial until the next gradient has been seen.
+
+Now and then a *check* puts the weights at the last accepted point, to see its gradient again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor
+
+from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.core.averaging import newest_weight
+from nltgcr_torch.core.window import Window, inner
+from nltgcr_torch.plan.plan import Plan
+from nltgcr_torch.plan.state import Entry, Run, set_tensors, tensors_of, window_keys
+from nltgcr_torch.updates.flat_step import FlatStep, clip_factor
+from nltgcr_torch.updates.full_batch import trust_region
+from nltgcr_torch.updates.full_batch.preconditioner import FlatPreconditioner
+from nltgcr_torch.utils.precision import without_tf32
+from nltgcr_torch.utils.tensors import assign, dot, local
+
+PATIENCE = 3  # failed steps, NaNs or changes from outside that may be chance; one more is acted on
+SAME_GRADIENT = 0.1  # the most change over a pause, relative to that over a step, that is not noise
+CHECK_INTERVAL = 100  # steps between routine checks, each of which costs a gradient
+LASTING_BATCH = 100  # a batch that lasts this many steps is worth this update, even if it changes
+ALARM_GROWTH = 2.0  # after a false alarm, the gradient must grow this much more to raise the next
+NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another loss
+# In rounding errors of the first gradient: a change that proves nothing, and a gradient so small
+# that it says little.
+MAYBE_ROUNDING = 100
+NEAR_ROUNDING = 10
+
+
+class Outcome(Enum):
+    """How a call of the full-batch update ended."""
+
+    TAKEN = auto()
+    BATCH_CHANGED = auto()  # nothing was done, and the minibatch update must take over
+
+
+def relative_change(over_pause: float, over_step: float) -> float:
+    """Return the ratio that `Stats.residual_check` reports."""
+    if over_step > 0:
+        return over_pause / over_step
+    return 1.0 if over_pause > 0 else 0.0
+
+
+def window_fits(entry: Entry, m: int) -> bool:
+    """Return whether the entry's window suits this m, and its parameter's shape."""
+    tensors = tensors_of(entry, "full_batch")
+    if not tensors:
+        return True
+    keys = {"last_point", "last_gradient", *window_keys("p", m), *window_keys("v", m)}
+    return tensors.keys() == keys and tensors["last_point"].shape == entry["average_offset"].shape
+
+
+class FullBatchUpdate:
+    """One call of the update. `run.search` holds its numbers between calls."""
+
+    def __init__(
+        self,
+        step: FlatStep,
+        entries: Sequence[Entry],
+        plan: Plan,
+        run: Run,
+    ) -> None:
+        self.step = step
+        self.layout = step.layout
+        self.entries = entries
+        self.run = run
+        self.search = run.search
+        self.settings = plan.settings
+        self.preconditioner = FlatPreconditioner(step.layout, plan)
+        self.m = step.options["m"]
+        self.is_guess = step.options["full_batch"] is None
+
+        self.tensors = [dict(tensors_of(entry, "full_batch")) for entry in entries]
+        if not self.tensors[0]:
+            self.layout.give(self.tensors, ["last_point"], [self.layout.gather(self.layout.params)])
+            self.layout.give(self.tensors, ["last_gradient"], [self.layout.empty().zero_()])
+        self.last_point = [tensors["last_point"] for tensors in self.tensors]
+        self.last_gradient = [tensors["last_gradient"] for tensors in self.tensors]
+
+    def take(self, first_step_size: float, modified: bool) -> Outcome:
+        """Judge the last step, and take the next.
+
+        Args:
+            first_step_size: The RMS of a step for which no curvature is known.
+            modified: Whether other code has changed the weights since the last call.
+
+        Raises:
+            NotFinite: If the gradient or the loss is not finite.
+        """
+        self.first_radius = first_step_size * math.sqrt(self.layout.whole_size)
+        p_keys = window_keys("p", self.m)
+        v_keys = window_keys("v", self.m)
+        for entry in self.entries:
+            entry["full_batch"] = 0  # or the entries would keep a second copy of the window alive
+        self.window = Window(
+            p=self.layout.take(self.tensors, p_keys, spare_rows=1),
+            v=self.layout.take(self.tensors, v_keys, spare_rows=1),
+            pushed=self.search.pairs,
+            conjugate=True,
+            total=self.layout.sum_over_shards,
+        )
+        try:
+            return self._iterate(modified)
+        finally:
+            oldest = max(0, len(self.window) - self.m)
+            self.search.pairs = min(self.m, len(self.window))
+            p_rows = self.window.p[oldest:]
+            v_rows = self.window.v[oldest:]
+            del self.window
+            self.layout.give(self.tensors, p_keys, p_rows)
+            del p_rows
+            self.layout.give(self.tensors, v_keys, v_rows)
+            for entry, tensors in zip(self.entries, self.tensors, strict=True):
+                set_tensors(entry, "full_batch", tensors)
+
+    def _iterate(self, modified: bool) -> Outcome:
+        search = self.search
+        g = self.step.gradient()
+        s = self.window.p[search.pairs]  # the window's spare row
+        y = self.window.v[search.pairs]
+        dots = self._measure(g, s, y)
+        if modified or search.radius == 0:
+            search.radius = max(search.radius, self.first_radius)
+
+        if not search.checking:
+            search.checking = self._judge_trial(g, s, y, dots, modified)
+        elif modified or self._gradient_repeats(dots):
+            search.checking = False
+            self._accept_point(g, dots)
+        elif self.run.steps - search.batch_started >= LASTING_BATCH or not self.is_guess:
+            self._begin_new_batch(g, dots)
+        else:
+            return Outcome.BATCH_CHANGED
+
+        if search.checking:
+            search.noise_evidence = 0
+        else:
+            self._move(scratch=g, last_length=math.sqrt(dots.ss))
+        return Outcome.TAKEN
+
+    def _measure(self, g: Tensor, s: Tensor, y: Tensor) -> SimpleNamespace:
+        """Fill in the last step s and the gradient's change y, and read their inner products."""
+        step = self.step
+        if self.search.has_last_point:
+            self.layout.gather(self.layout.params, out=s)
+            step.zero_still(self.layout.subtract(s, self.last_point))
+        else:
+            s.zero_()
+        step.zero_still(self.layout.subtract(y.copy_(g), self.last_gradient))
+        dots = step.read(
+            gg=dot(g, g),
+            ss=dot(s, s),
+            sy=dot(s, y),
+            sg=dot(s, g),
+            yy=dot(y, y),
+            loss=step.loss_term(),
+        )
+        dots.slope_before = dots.sg - dots.sy
+        is_exact = step.options["jvp"] != FINITE_DIFFERENCE
+        if dots.ss > 0 and is_exact and step.closure and step.closure.can_replay:
+            y.copy_(step.hessian_product(s))  # exactly, and at the new point
+            dots.sy = step.read(sy=dot(s, y)).sy
+        return dots
+
+    def _judge_trial(
+        self, g: Tensor, s: Tensor, y: Tensor, dots: SimpleNamespace, modified: bool
+    ) -> bool:
+        """Accept the new point or go back, and update the window. Return whether to check next."""
+        search = self.search
+        batch_steps = self.run.steps - search.batch_started
+        if dots.ss > 0:
+            search.step_size = math.sqrt(dots.ss / self.layout.whole_size)
+            search.step_change = math.sqrt(min(dots.yy, dots.gg))
+            self.run.curvature = dots.sy / dots.ss
+
+        length = 0.0 if modified else math.sqrt(dots.ss)
+        trial = trust_region.Trial(length, dots.slope_before, dots.sg, dots.loss)
+        # When a repeated minibatch gives way to the next, the gradient jumps.
+        watching = self.is_guess and batch_steps < LASTING_BATCH and length > 0
+        alarm = watching and self._has_grown(dots, search.suspect_growth)
+        if alarm:
+            search.suspect_growth *= ALARM_GROWTH
+
+        acceptable = trust_region.is_acceptable(trial, search)
+        if not acceptable:
+            trust_region.reject(trial, search)
+        if alarm or not acceptable:
+            self.step.set_weights(self.layout.gather(self.last_point, out=g))
+        else:
+            near_rounding = dots.gg < self._rounding(NEAR_ROUNDING)
+            trust_region.accept(trial, search, near_rounding)
+            if self._has_grown(dots, NEW_LOSS_GROWTH):
+                search.radius = max(search.radius, self.first_radius)
+                dots.ss = 0.0
+                dots.sy = 0.0
+            self._accept_point(g, dots)
+
+        if dots.sy > 0:
+            self.window.push(s, y, math.sqrt(dots.sy))
+        else:
+            self._restart_window()
+
+        no_curvature = dots.ss > 0 and not dots.sy > 0
+        rms_above_one = dots.ss > self.layout.whole_size
+        if not acceptable or no_curvature or rms_above_one:
+            search.noise_evidence += 1
+        is_due = (batch_steps + 1) % CHECK_INTERVAL == 0
+        return alarm or search.noise_evidence > PATIENCE or (is_due and self.is_guess)
+
+    def _has_grown(self, dots: SimpleNamespace, factor: float) -> bool:
+        """Return whether the gradient's norm is more than `factor` times that at the last point."""
+        limit = factor**2 * self.search.last_grad_squared + self._rounding(MAYBE_ROUNDING)
+        return self.search.has_last_point and dots.gg > limit
+
+    def _gradient_repeats(self, dots: SimpleNamespace) -> bool:
+        """Return whether a check has found the same gradient as before."""
+        search = self.search
+        self.run.residual_check = relative_change(math.sqrt(dots.yy), search.step_change)
+        if dots.loss is not None:
+            tolerance = SAME_GRADIENT**2 * abs(search.loss)
+            search.loss_repeats = abs(dots.loss - search.loss) <= tolerance
+        return dots.yy <= (SAME_GRADIENT * search.step_change) ** 2 + self._rounding(MAYBE_ROUNDING)
+
+    def _rounding(self, units: float) -> float:
+        """Return the g·g of a gradient that is this many rounding errors of the first one."""
+        return (units * torch.finfo(self.layout.dtype).eps) ** 2 * self.search.first_grad_squared
+
+    def _begin_new_batch(self, g: Tensor, dots: SimpleNamespace) -> None:
+        """Go on with another batch. If it is only guessed to be full, it is checked first."""
+        search = self.search
+        search.batch_started = self.run.steps
+        search.radius = max(search.radius, self.first_radius)
+        search.checking = self.is_guess
+        search.suspect_growth = 1.0
+        search.loss_repeats = True
+        trust_region.note_loss(dots.loss, search)
+        self._restart_window()
+        self._accept_point(g, dots)
+
+    def _restart_window(self) -> None:
+        if len(self.window):
+            self.run.restarts += 1
+        self.window.restart()
+
+    def _accept_point(self, g: Tensor, dots: SimpleNamespace) -> None:
+        """Make this the last accepted point, and add its gradient to the preconditioner."""
+        search = self.search
+        weights = [local(param) for param in self.layout.params]
+        assign([local(point) for point in self.last_point], weights)
+        self.layout.scatter(g, self.last_gradient)
+
+        clip = clip_factor(math.sqrt(dots.gg), self.step.options["max_grad_norm"])
+        weight = 1.0
+        if search.has_last_point:
+            newest = newest_weight(self.entries[0]["host_step"] + 1, self.settings)
+            weight = max(self.settings.min_ema_weight, newest)
+        search.mean_grad_squared += weight * (clip**2 * dots.gg - search.mean_grad_squared)
+        search.first_grad_squared = search.first_grad_squared or dots.gg
+        search.last_grad_squared = dots.gg
+        search.has_last_point = True
+        with without_tf32():
+            self.preconditioner.update(g.mul_(clip))
+
+    def _move(self, scratch: Tensor, last_length: float) -> None:
+        """Step from the last accepted point, within the trust region."""
+
+        def load_gradient(out: Tensor) -> Tensor:
+            return self.layout.gather(self.last_gradient, out)
+
+        def precondition(vector: Tensor) -> Tensor:
+            return self.preconditioner.apply(vector, self.search.mean_grad_squared)
+
+        with without_tf32():
+            uphill = conjugate_direction(self.window, scratch, load_gradient, precondition)
+        self.step.zero_still(uphill)
+        lr = self.step.largest_lr()
+        length = lr * self.layout.sum_over_shards(dot(uphill, uphill)).sqrt()
+
+        unit_rms = math.sqrt(self.layout.whole_size)
+        radius = min(self.search.radius, self.layout.longest_step, self._cap() * unit_rms)
+        if len(self.window):
+            # Beyond the model's minimum the loss only rises, so lr counts as at most 1.
+            scale = (radius / length).clamp_max(1 / max(1, lr))
+        else:
+            # No curvature gives a length. It stops at an RMS of 1, as the loss may be unbounded.
+            scale = min(1, lr) * min(radius, unit_rms, 2 * last_length or radius) / length
+        self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0), self.run.steps)
+
+    def _cap(self) -> float:
+        """Return the lowest `max_step_size` of any group."""
+        return min(group["max_step_size"] or math.inf for group in self.step.groups)
+
+    def retreat(self) -> None:
+        """Go back to the last accepted point, from one where the loss is not defined."""
+        if not self.search.has_last_point:
+            return
+        s = self.layout.subtract(self.layout.gather(self.layout.params), self.last_point)
+        length = self.layout.sum_over_shards(dot(s, s)).sqrt().item()
+        self.search.radius = length / trust_region.GROWTH or self.search.radius
+        self.step.set_weights(self.layout.gather(self.last_point, out=s))
+        self.search.checking = True
+
+
+def conjugate_direction(
+    window: Window,
+    scratch: Tensor,
+    load_gradient: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """Return the window's estimate of H⁻¹g, with M scaled so that it agrees with the newest pair.
+
+    To save memory, it all happens in `scratch`. `load_gradient` writes g into a vector, and
+    `precondition` multiplies one by M in place.
+    """
+    if not len(window):
+        return precondition(load_gradient(scratch))
+    directions = window.stored(window.p)
+    newest = window.v[window.slot - 1]
+    newest_curvature = dot(newest, precondition(scratch.copy_(newest)))
+    g = load_gradient(scratch)
+
+    # One table holds all inner products, so that sharded weights need one all-reduce.
+    rows = [inner(directions, v) for v in window.stored(window.v)]
+    table = torch.stack([*rows, inner(directions, g), newest_curvature.expand(len(directions))])
+    if window.total:
+        table = window.total(table)
+    overlaps = table[:-2]
+    coefficients = table[-2]
+    scale = table[-1, 0]
+    return window.conjugate_step(
+        g, overlaps, coefficients, lambda remainder: precondition(remainder).div_(scale)
+    )

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of the method: tensors, ranks, precision, checks and warnings."""

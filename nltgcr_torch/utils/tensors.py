@@ -1,0 +1,99 @@
+"""Small helpers that treat plain, complex, sparse and sharded tensors alike."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nltgcr_torch.utils.distributed import is_dtensor, is_flat_shard
+
+CPU_BLOCK = 2**21  # a longer float32 sum loses digits on a CPU
+DEVICE_BLOCK = 2**30  # CUDA's dot refuses 2³¹ entries
+
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Return whether the tensor is real, and is neither a shard nor of another subclass."""
+    return type(tensor) in PLAIN_TYPES and not tensor.is_complex() and not is_flat_shard(tensor)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Return False for meta and fake tensors, from which nothing can be read."""
+    return not tensor.is_meta and not hasattr(tensor, "fake_mode")
+
+
+def state_dtype(param: Tensor) -> torch.dtype:
+    """Return the dtype of a parameter's state: its own, or float32 if that is wider."""
+    return torch.float64 if param.dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def local(tensor: Any, like: Any = None) -> Tensor:
+    """Return this rank's part of a tensor, as dense real numbers. Call it without autograd.
+
+    A gradient that tensor parallelism left as a partial sum is first laid out `like` its weight.
+    """
+    if type(tensor) not in PLAIN_TYPES and is_dtensor(tensor):
+        if like is not None and tensor.placements != like.placements:
+            tensor = tensor.redistribute(placements=like.placements)
+        tensor = tensor.to_local()
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def cast(tensor: Tensor, like: Tensor) -> Tensor:
+    """Return `tensor.to(like)`, more quickly where there is nothing to do."""
+    if tensor.dtype == like.dtype and tensor.device == like.device:
+        return tensor
+    return tensor.to(like)
+
+
+def nonzero_mask(values: Tensor) -> Tensor:
+    """Return 1 where the values are not zero, and 0 elsewhere. A CPU multiplies bools slowly."""
+    return values != 0 if torch.compiler.is_compiling() else values.bool().view(torch.uint8)
+
+
+def zero_unless(flag: Tensor, values: Tensor) -> Tensor:
+    """Zero the values in place, NaNs too, unless a flag on the device is set."""
+    if torch.compiler.is_compiling():
+        return values.masked_fill_(~flag.to(values.device), 0)
+    # NaN · 0 is NaN, so this multiplies the bits. A CPU's `masked_fill_` is far slower.
+    bits = as_integers(values)
+    bits.mul_(cast(flag, bits))
+    return values
+
+
+def as_integers(values: Tensor) -> Tensor:
+    """Return a view of the bits of float32 or float64 values."""
+    return values.view(torch.int64 if values.dtype == torch.float64 else torch.int32)
+
+
+def assign(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source to its target, with one kernel for all pairs of the same kind."""
+    targets_by_kind = defaultdict(list)
+    sources_by_kind = defaultdict(list)
+    for target, source in zip(targets, sources, strict=True):
+        kind = (target.dtype, source.dtype, target.device, target.stride() == source.stride())
+        targets_by_kind[kind].append(target)
+        sources_by_kind[kind].append(source)
+    for kind, same_targets in targets_by_kind.items():
+        torch._foreach_copy_(same_targets, sources_by_kind[kind])
+
+
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return clones, made with few kernels and without arithmetic, which float8 lacks."""
+    made = [torch.empty_like(tensor) for tensor in tensors]
+    assign(made, tensors)
+    return made
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return the inner product of two flat vectors, summed in blocks."""
+    block = CPU_BLOCK if first.is_cpu else DEVICE_BLOCK
+    if len(first) <= block:
+        return first.dot(second)
+    pairs = zip(first.split(block), second.split(block), strict=True)
+    return torch.stack([left.dot(right) for left, right in pairs]).sum()
