@@ -5,6 +5,8 @@ from contextlib import contextmanager
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from nltgcr_torch.utils.precision import is_reduced
+
 aten = torch.ops.aten
 PRODUCTS = (aten.mm, aten.bmm, aten.matmul, aten.addmm, aten.baddbmm, aten.baddbmm_)
 
@@ -13,7 +15,7 @@ class RoundedProducts(TorchDispatchMode):
     """While CUDA's setting allows TF32, the factors of a matrix product keep ten bits."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.overloadpacket in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if func.overloadpacket in PRODUCTS and is_reduced("matmul", torch.device("cuda")):
             *others, left, right = args
             if left.dtype == torch.float32 and min(left.ndim, right.ndim) > 1:
                 args = (*others, to_ten_bits(left), to_ten_bits(right))

@@ -53,7 +53,10 @@ def batches(count, dtype=torch.float64, full=False, size=16):
 
 
 def mse(model, batch):
-    return F.mse_loss(model(batch[0]), batch[1])
+    output = model(batch[0])
+    if output.dtype == torch.bfloat16 and torch.__version__ < "2.6":  # its CPU has no such kernel
+        return (output - batch[1]).square().mean()
+    return F.mse_loss(output, batch[1])
 
 
 def closure_of(optimizer, loss):

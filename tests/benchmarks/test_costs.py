@@ -1,6 +1,7 @@
 """Costs that can be counted: state, kernels, and transfers to the host."""
 
 import gc
+import sys
 from collections import Counter
 from functools import partial
 
@@ -9,11 +10,12 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
-from benchmarks.counting import Operations, Reads, Traffic
+from benchmarks import releases
+from benchmarks.counting import Kernels, Operations, Reads, Traffic
 from benchmarks.memory import torch_bytes
 from benchmarks.studies.overhead import Loop, transformer
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, closure_of, mse, network, train, weights
+from tests.helpers import batches, close, closure_of, mse, network, train, trained, weights
 
 VARIANTS = {
     "default": partial(NLTGCR, m=3, weight_decay=0.1, max_grad_norm=0.1),
@@ -21,12 +23,6 @@ VARIANTS = {
     "paper": partial(NLTGCR.paper, m=3, momentum=0.5, eta=0.99, restart_every=4, max_grad_norm=1),
     "normalized": partial(NLTGCR.paper, normalize=True),
 }
-
-
-class Kernels(Operations):
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[func.__name__] += not (func.is_view or "empty" in func.__name__)
-        return func(*args, **(kwargs or {}))
 
 
 def counts_outside_the_closure(mode, make, depth, full):
@@ -145,29 +141,15 @@ def test_operations_hardly_grow_with_depth(device):
     assert operations(8) == operations(2)
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_compiling_the_step_changes_nothing(device):
-    def backend(graph, _):
-        graphs.append(graph)
-        return graph.forward
-
-    model, twin, data, graphs = network(), network(), batches(5), []
-    optimizers = [NLTGCR(m.parameters(), weight_decay=0.1) for m in (model, twin)]
-    schedules = [torch.optim.lr_scheduler.OneCycleLR(o, 1.0, 50) for o in optimizers]
-    optimizers[0].step = torch.compile(optimizers[0].step, backend=backend)
-    for batch in data:
-        for net, optimizer, schedule in zip((model, twin), optimizers, schedules, strict=True):
-            train(net, optimizer, [batch], plain=True), schedule.step()
-    torch.testing.assert_close(weights(model), weights(twin))
-    assert not graphs
-
-
 def live_bytes():
+    """The entries' tensors lie inside the plan's stacks, so overlapping memory counts once."""
     gc.collect()
-    tensors = [o for o in gc.get_objects() if type(o) is torch.Tensor]
-    return sum(
-        {t.untyped_storage().data_ptr(): t.untyped_storage().nbytes() for t in tensors}.values()
-    )
+    storages = [o.untyped_storage() for o in gc.get_objects() if type(o) is torch.Tensor]
+    total = end = 0
+    for start, size in sorted((each.data_ptr(), each.nbytes()) for each in storages):
+        total += max(0, start + size - max(start, end))
+        end = max(end, start + size)
+    return total
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -213,6 +195,17 @@ def test_no_tensor_is_made_on_the_default_device(name, full):
     expected = train(copy := network(), VARIANTS[name](copy.parameters()), data)
     with torch.device("meta"):
         assert train(model, VARIANTS[name](model.parameters()), data) == expected
+
+
+def test_an_earlier_release_is_imported_beside_the_present_code():
+    earlier = releases.optimizer_of("679773f")
+    if earlier is None:
+        pytest.skip("needs the clone's history")
+    model = network()
+    train(model, optimizer := earlier(model.parameters()), batches(30), plain=True)
+    assert optimizer.param_groups[0]["version"] == 4
+    assert sys.modules["nltgcr_torch"].NLTGCR is NLTGCR and releases.optimizer_of("none") is None
+    close(model, trained(NLTGCR, batches(30), plain=True))
 
 
 def test_traffic_counts_what_is_read_and_written_but_no_views():

@@ -9,6 +9,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
+from benchmarks import BenchmarkError
+from benchmarks.devices import choose_device
 from benchmarks.tasks import cifar10_resnet32, cora_gcn, lstm, mnist_cnn
 from nltgcr_torch import NLTGCR
 
@@ -20,6 +22,9 @@ NETWORKS = {
 }
 UPDATES = {
     "minibatch": lambda params: NLTGCR(params, weight_decay=0.1, max_grad_norm=1.0),
+    "window": lambda params: NLTGCR(
+        params, window=True, m=2, weight_decay=0.1, decoupled_weight_decay=False
+    ),
     "full batch": lambda params: NLTGCR(params, m=2, full_batch=True),
     "paper": lambda params: NLTGCR.paper(params, m=2, momentum=0.5, normalize=True),
 }
@@ -41,9 +46,9 @@ class PlausibleValues(TorchFunctionMode):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_no_step_mixes_devices(name, update, monkeypatch):
     shapes = [param.shape for param in NETWORKS[name]().parameters()]
-    monkeypatch.setattr("nltgcr_torch.default.has_values", lambda tensor: update == "full batch")
+    monkeypatch.setattr("nltgcr_torch.plan.plan.has_values", lambda tensor: update == "full batch")
     with FakeTensorMode(allow_non_fake_inputs=True), PlausibleValues():
-        params = [torch.empty(shape, device="meta") for shape in shapes]
+        params = [torch.empty(shape, device="meta", requires_grad=True) for shape in shapes]
         with pytest.raises(RuntimeError, match="(?i)device"):  # or this test could not fail
             params[0].flatten()[:2] + torch.ones(2, device="cpu")
         optimizer = UPDATES[update](params)
@@ -57,6 +62,17 @@ def test_no_step_mixes_devices(name, update, monkeypatch):
         optimizer.eval()
         optimizer.train()
     assert optimizer.param_groups[0]["run"]["steps"] == 3
+    assert optimizer.param_groups[0]["run"]["update"] == {"minibatch": "one-gradient"}.get(
+        update, update.replace(" ", "-")
+    )
+
+
+def test_a_gpu_that_torch_counts_but_cannot_start_is_not_chosen(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert choose_device("auto").type != "cuda"
+    with pytest.raises(BenchmarkError, match="--device cpu"):
+        choose_device("cuda")
 
 
 def test_a_model_on_the_meta_device_takes_steps():

@@ -86,7 +86,7 @@ def test_check_reports_agreement_and_cost(capsys):
 
 
 def test_check_fails_where_the_devices_step_differs(capsys, monkeypatch):
-    def faulty(scenario, device, dtype):
+    def faulty(scenario, device, dtype, is_reference=False):
         return torch.full((3,), 1.1 if dtype == torch.float32 else 1.0)
 
     monkeypatch.setattr(check, "moved", faulty)

@@ -6,7 +6,7 @@ import torch
 from benchmarks.studies import classic, classic_matrices
 from benchmarks.studies import classic_problems as problems
 from nltgcr_torch import fixed_point, minimize, root, tgcr
-from nltgcr_torch.window import Window
+from nltgcr_torch.core.window import Window
 
 UPDATES = ["auto", "adaptive", "nonlinear", "linear"]
 

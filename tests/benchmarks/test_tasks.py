@@ -13,7 +13,7 @@ from benchmarks.protocol import builder
 from benchmarks.task import mlp
 from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
 from benchmarks.training import Training
-from nltgcr_torch.settings import Settings
+from nltgcr_torch.core.settings import Settings
 from tests.helpers import weights
 
 CASES = {f"{n} {c.name}": c for n in config.names() for c in config.load(n, "cpu").cases}

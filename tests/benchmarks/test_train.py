@@ -59,6 +59,14 @@ def test_the_window_update_runs_under_its_own_name_and_is_charged(train, name, f
     assert saved["curve"]["train"][-1] < saved["curve"]["validation"][0] / 2
 
 
+def test_fused_reaches_each_optimizer_that_has_it(train, monkeypatch):
+    monkeypatch.setattr("nltgcr_torch.updates.compilation._compile", lambda function, *_: function)
+    assert train("--optimizer", "nltgcr,sgd,adam-averaged", "--epochs", "2", "--fused") == 0
+    saved = [torch.load(path) for path in ("results" / FOLDER).glob("*-fused*.pt")]
+    assert [each["optimizer"]["param_groups"][0]["fused"] for each in saved] == [True] * 3
+    assert all(each["curve"]["validation"][-1] < each["curve"]["validation"][0] for each in saved)
+
+
 def test_a_version_1_checkpoint_resumes(train, capsys):
     """This file stands for what users have stored: never write it anew."""
     ("results" / FOLDER).mkdir(parents=True)

@@ -26,7 +26,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from torch.nn.parallel import DistributedDataParallel
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.state import tensors_of
+from nltgcr_torch.plan.state import tensors_of
 from tests.helpers import batches, closure_of, mse, network, train
 
 L2 = {"weight_decay": 1e-3, "decoupled_weight_decay": False}

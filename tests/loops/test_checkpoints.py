@@ -15,7 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.state import tensors_of
+from nltgcr_torch.plan.state import tensors_of
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

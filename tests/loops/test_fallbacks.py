@@ -142,6 +142,15 @@ def test_the_threads_of_a_data_loader_are_none():
         assert optimizer.stats.update == "window"
 
 
+def test_nor_are_those_that_the_compiler_leaves_behind():
+    from torch._inductor import config
+    from torch._inductor.async_compile import AsyncCompile
+
+    with config.patch(compile_threads=2):
+        AsyncCompile.pool().submit(int).result()
+    assert threading.active_count() > 1 and run(with_dropout, steps=3)[1].update == "window"
+
+
 def test_a_closure_is_not_tested_again_after_a_checkpoint():
     model = network()
     optimizer, resumed = (NLTGCR(model.parameters(), window=True) for _ in range(2))

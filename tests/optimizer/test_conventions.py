@@ -43,7 +43,7 @@ def test_one_group_may_maximize(make, full):
 
 @pytest.mark.parametrize(
     "options",
-    [{"foreach": True}, {"foreach": False}, {"fused": True}, {"fused": None}]
+    [{"foreach": True}, {"foreach": False}, {"fused": False}, {"fused": None}]
     + [dict.fromkeys(("capturable", "differentiable", "amsgrad"), False)],
 )
 def test_choices_of_kernel_change_nothing(make, options):
@@ -53,7 +53,6 @@ def test_choices_of_kernel_change_nothing(make, options):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("capturable", True),
         ("differentiable", True),
         ("amsgrad", True),
         ("betas", (0.9, 0.99)),

@@ -6,9 +6,9 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.full_batch.step import conjugate_direction
-from nltgcr_torch.minibatch.entries import as_matrix
-from nltgcr_torch.window import Window
+from nltgcr_torch.core.window import Window
+from nltgcr_torch.plan.entries import as_matrix
+from nltgcr_torch.updates.full_batch.step import conjugate_direction
 from tests.helpers import (
     batches,
     closure_of,
@@ -36,24 +36,34 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     assert optimizer.stats.gradients == 300
 
 
-@pytest.mark.parametrize("width", [12, 70])
-def test_the_minibatch_step_equals_the_plain_reference(width):
-    """Between them, the layers have sides of full rank, of half rank and of the highest rank."""
+@pytest.mark.parametrize(
+    ("width", "gain", "branches"), [(12, 1, {"oscillating", "below rest"}), (70, 8, {"below rest"})]
+)
+def test_the_minibatch_step_equals_the_plain_reference(width, gain, branches):
+    """Between them, the layers have sides of full rank, of half rank and of the highest rank.
+
+    The gain spreads the wide layer's inputs. Without it, most directions of its basis would hold
+    only rounding, which the two ways of orthonormalising make differently.
+    """
 
     def build():
         torch.manual_seed(0)
-        hidden = (layer for n in (4, width) for layer in (nn.Linear(n, width), nn.Tanh()))
-        return nn.Sequential(*hidden, nn.Linear(width, 1), nn.Linear(1, 2)).double()
+        with torch.device("cpu"):
+            hidden = (layer for n in (4, width) for layer in (nn.Linear(n, width), nn.Tanh()))
+            model = nn.Sequential(*hidden, nn.Linear(width, 1), nn.Linear(1, 2)).double()
+        model[0].weight.data *= gain
+        model[2].weight.data *= gain**0.5
+        return model.to(torch.get_default_device())
 
-    data = [
-        (x, y + 2 * (-1) ** i * torch.randn_like(y))
-        for i, (x, y) in enumerate(batches(65, size=100))
-    ]
+    generator = torch.Generator().manual_seed(2)
+    data = []
+    for i, (x, y) in enumerate(batches(65, size=100)):
+        noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
+        data.append((x, y + 2 * (-1) ** i * noise))
     model = trained(never_pausing, data, build(), plain=True, adam_lr=0.002)
     twin = build()
-    # The two ways of orthonormalising a basis round differently, and 65 steps magnify that.
-    minibatch_steps(twin, data, mse, resting=0.002)
-    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=2e-5)
+    assert set(+minibatch_steps(twin, data, mse, resting=0.002)) >= branches
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
     assert (weights(model) - weights(build())).abs().max() > 0.01
 
 

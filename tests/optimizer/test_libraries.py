@@ -1,9 +1,7 @@
 """Agreement with torch's own machinery, as GPU users run it."""
 
-import copy
 import subprocess
 import sys
-from dataclasses import replace
 
 import pytest
 import torch
@@ -11,7 +9,6 @@ import torch.distributed as dist
 from torch import nn
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.minibatch.step import minibatch_step
 from tests.emulation import tensor_cores
 from tests.helpers import batches, close, identical, mse, network, train, trained
 from tests.processes import ROOT
@@ -35,9 +32,26 @@ def test_tf32_does_not_change_the_step(full_batch):
         assert torch.get_float32_matmul_precision() == "high"
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_tf32_can_still_be_turned_off_globally_after_a_step():
+    backends = torch.backends
+    settings = backends, backends.cuda.matmul, backends.mkldnn.matmul
+    try:
+        for setting in settings:
+            setting.fp32_precision = "none"
+        backends.fp32_precision = "tf32"
+        trained(NLTGCR, batches(1))
+        assert backends.cuda.matmul.fp32_precision == "tf32"
+        backends.fp32_precision = "ieee"
+        assert backends.cuda.matmul.fp32_precision == "ieee"
+    finally:
+        for setting in settings:
+            setting.fp32_precision = "none"
+
+
 def test_capturing_the_step_in_a_cuda_graph_is_refused(make, monkeypatch):
     optimizer = make(network().parameters())
-    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("cuda"))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     with pytest.raises(RuntimeError, match="cannot be captured"):
         optimizer.step(lambda: None)
@@ -75,6 +89,7 @@ def test_hooks_may_add_to_the_state_and_replace_the_state_dict(make):
 
 @pytest.mark.filterwarnings("ignore")
 def test_eval_and_train_reach_the_weights_that_fsdp2_has_gathered():
+    pytest.importorskip("torch", minversion="2.6")
     from torch.distributed.fsdp import fully_shard
     from torch.distributed.tensor import DeviceMesh
 
@@ -120,28 +135,6 @@ def test_the_transformers_trainer_evaluates_the_weights_that_it_saves(tmp_path):
     trainer.train()
     as_saved = mse(model.net, (x, y)).item()
     assert trainer.evaluate(rows)["eval_loss"] == pytest.approx(as_saved, rel=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_minibatch_update_compiles_to_one_graph(monkeypatch):
-    graphs = []
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph.forward
-
-    def compiled(buckets, check, options, settings):
-        with torch.inference_mode(False), torch.no_grad():
-            one_graph(buckets, check, replace(options, step=0), settings)
-
-    model = network(torch.float64, nn.Linear(8, 8), nn.Linear(8, 8))
-    twin = copy.deepcopy(model)
-    train(twin, NLTGCR(twin.parameters(), weight_decay=0.1), batches(3), plain=True)
-    one_graph = torch.compile(minibatch_step, fullgraph=True, backend=backend)
-    monkeypatch.setattr("nltgcr_torch.default.minibatch_step", compiled)
-    train(model, NLTGCR(model.parameters(), weight_decay=0.1), batches(3), plain=True)
-    assert graphs
-    close(model, twin, 1e-12)
 
 
 def test_the_optimizer_does_not_import_the_solvers():

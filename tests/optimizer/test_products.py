@@ -137,6 +137,20 @@ def test_an_exact_product_is_right_or_names_the_way_out(name, jvp):
         close(model, step(network(), jvp, lambda m, x: m(x).square()), 1e-12)
 
 
+@pytest.mark.parametrize("jvp", EXACT)
+@pytest.mark.parametrize("build", [cnn, lstm])
+def test_an_exact_product_turns_cudnn_off_only_for_an_rnn(build, jvp):
+    """Without it, a convolution on CUDA drops channels_last, and dropout draws another mask."""
+    model, forward = build(torch.float32)
+    seen = []
+    closure = LossClosure(
+        model, lambda: seen.append(torch.backends.cudnn.enabled) or forward().mean()
+    )
+    if not (jvp == "forward" and build is lstm and weights(model).is_cuda):
+        NLTGCR(model.parameters(), jvp=jvp).step(closure)
+        assert seen[0] and seen[-1] == (build is cnn)
+
+
 @pytest.mark.parametrize("twice", [NLTGCR.paper, partial(NLTGCR, adam_lr=1e-6)])
 def test_a_loss_that_differentiates_its_inputs(twice):
     def run(jvp):

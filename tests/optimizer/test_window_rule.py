@@ -10,9 +10,9 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.settings import Settings
-from nltgcr_torch.window import Window
-from nltgcr_torch.window_update.algorithm import iterate
+from nltgcr_torch.core.settings import Settings
+from nltgcr_torch.core.window import Window
+from nltgcr_torch.updates.window.algorithm import iterate
 from tests.helpers import batches, close, identical, linear, mse, network, train, weights
 from tests.reference import preconditioned_conjugate_gradients, spd, window_steps
 

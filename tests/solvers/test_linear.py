@@ -4,7 +4,7 @@ import scipy.sparse.linalg
 import torch
 
 from nltgcr_torch import Status, tgcr
-from nltgcr_torch.window import Window
+from nltgcr_torch.core.window import Window
 from tests.reference import krylov_minimiser, spd
 
 pytestmark = pytest.mark.usefixtures("device")

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from nltgcr_torch import fixed_point, minimize, root, tgcr
-from nltgcr_torch.window import Window
+from nltgcr_torch.core.window import Window
 from tests.solvers.problems import broyden_tridiagonal
 
 START = -torch.ones(12, dtype=torch.float64)
