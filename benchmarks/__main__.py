@@ -39,6 +39,11 @@ def parser() -> argparse.ArgumentParser:
 
     check = commands.add_parser("check", help="check and time the step on this machine's GPU")
     check.add_argument("--width", type=_width, default=768, help="of the transformer that is timed")
+    check.add_argument(
+        "--fused",
+        action=argparse.BooleanOptionalAction,
+        help="also compile the step, which takes minutes; default: on CUDA",
+    )
     for command in (train, run, check):
         devices = "auto, cpu, cuda, cuda:N or mps"
         command.add_argument("--device", type=_device, default="auto", help=devices)
@@ -47,6 +52,9 @@ def parser() -> argparse.ArgumentParser:
         precision = command.add_mutually_exclusive_group()
         precision.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
         precision.add_argument("--fp16", action="store_true", help="the same in float16, scaled")
+        command.add_argument(
+            "--fused", action="store_true", help="compile NLTGCR's step; fuse SGD's and Adam's"
+        )
         command.add_argument("--csv", type=Path, help="lstm only: your own series")
         command.add_argument("--column", help="the heading of its column")
 
@@ -117,7 +125,9 @@ def dispatch(args: argparse.Namespace) -> int:
         from .check import check
         from .devices import choose_device
 
-        return 0 if check(choose_device(args.device), args.width) else 1
+        device = choose_device(args.device)
+        fused = device.type == "cuda" if args.fused is None else args.fused
+        return 0 if check(device, args.width, fused) else 1
     else:
         from .report.page import write_page
 

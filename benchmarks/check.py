@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from nltgcr_torch import NLTGCR, __version__
 
 from .counting import Reads
+from .devices import synchronize
 from .memory import torch_bytes
 
 WARM_UP = 45  # steps: the first 40 are special, and a probe for a repeated batch follows
@@ -45,8 +46,15 @@ SCENARIOS = {
     "minibatches, bfloat16 weights": Scenario(NLTGCR, dtype=torch.bfloat16, tolerance=0.25),
     "minibatches, float16 weights": Scenario(NLTGCR, dtype=torch.float16, tolerance=0.1),
     "window update": Scenario(partial(NLTGCR, window=True, m=2)),
+    "capturable": Scenario(partial(NLTGCR, capturable=True)),
     "full batch": Scenario(partial(NLTGCR, full_batch=True), steps=10, full_batch=True),
     "the paper's method": Scenario(partial(NLTGCR.paper, m=2), steps=5, full_batch=True),
+}
+
+
+FUSED_SCENARIOS = {
+    "minibatches, fused": Scenario(partial(NLTGCR, fused=True)),
+    "window update, fused": Scenario(partial(NLTGCR, window=True, m=2, fused=True)),
 }
 
 
@@ -65,8 +73,13 @@ def tf32_allowed() -> Iterator[None]:
         torch.set_float32_matmul_precision(earlier)
 
 
-def moved(scenario: Scenario, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Return how far the weights move, on a problem that is the same on every device."""
+def moved(
+    scenario: Scenario, device: torch.device, dtype: torch.dtype, is_reference: bool = False
+) -> Tensor:
+    """Return how far the weights move, on a problem that is the same on every device.
+
+    The reference takes ordinary eager steps.
+    """
     torch.manual_seed(0)
     first = [param.detach().to(scenario.dtype) for param in shapes(64, 1).parameters()]
     params = [start.to(device, dtype, copy=True).requires_grad_() for start in first]
@@ -74,6 +87,8 @@ def moved(scenario: Scenario, device: torch.device, dtype: torch.dtype) -> Tenso
     centres = [torch.randn(start.shape) / 4 for start in first]
     noise_level = 0.0 if scenario.full_batch else 1.0
     optimizer: Any = scenario.build(params)
+    if is_reference:
+        optimizer.param_groups[0] |= {"fused": False, "capturable": False}
 
     @torch.no_grad()
     def set_gradients(targets: list[Tensor]) -> None:
@@ -90,7 +105,7 @@ def moved(scenario: Scenario, device: torch.device, dtype: torch.dtype) -> Tenso
 
 def disagreement(scenario: Scenario, device: torch.device) -> float:
     """Return the distance from the CPU's float64 steps, as a fraction of the distance moved."""
-    expected = moved(scenario, torch.device("cpu"), torch.float64)
+    expected = moved(scenario, torch.device("cpu"), torch.float64, is_reference=True)
     return float((moved(scenario, device, scenario.dtype) - expected).norm() / expected.norm())
 
 
@@ -114,41 +129,57 @@ def cost(build: Build, device: torch.device, width: int) -> str:
     """Return cells of a table: milliseconds, state and peak in model sizes, and waits."""
     params = list(shapes(width, 4).to(device).parameters())
     gradients = [[torch.randn_like(param) for param in params] for _ in range(3)]
+    for param in params:
+        param.grad = torch.empty_like(param)
     optimizer = build(params)
+    options = optimizer.param_groups[0]
+    step: Callable[[], object] = optimizer.step
     times: list[float] = []
+
+    def closure() -> None:  # a quadratic with a new centre at each step
+        torch._foreach_copy_([param.grad for param in params], gradients[len(times) % 3])  # type: ignore[misc]
+        torch._foreach_add_([param.grad for param in params], [p.detach() for p in params])  # type: ignore[misc]
 
     def run(steps: int) -> None:
         for _ in range(steps):
-            for param, gradient in zip(params, gradients[len(times) % 3], strict=True):
-                param.grad = gradient
+            closure()
             start = now(device)
-            optimizer.step()
+            step()
             times.append(now(device) - start)
 
-    peak, state = torch_bytes(partial(run, 3))
-    run(WARM_UP - 3)
-    waits = count_waits(optimizer.step, device)
+    if options.get("window"):
+        step = partial(optimizer.step, closure)
+    is_compiled = isinstance(optimizer, NLTGCR) and options["fused"]
+    memory = " | "  # the counter cannot see into compiled code
+    if not is_compiled:
+        peak, state = torch_bytes(partial(run, 3))
+        size = sum(param.nbytes for param in params)
+        memory = f"{state / size:.2f} | {peak / size:.2f}"
+    run(WARM_UP - len(times))
+    waits = count_waits(step, device) if device.type == "cuda" or not is_compiled else ""
+    if options["capturable"] and device.type == "cuda":
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            step()
+        step = graph.replay
     run(TIMED)
-    size = sum(param.nbytes for param in params)
-    milliseconds = 1000 * statistics.mean(times[-TIMED:])
-    return f"{milliseconds:.1f} | {state / size:.2f} | {peak / size:.2f} | {waits}"
+    return f"{1000 * statistics.mean(times[-TIMED:]):.2f} | {memory} | {waits}"
 
 
 def now(device: torch.device) -> float:
-    if device.type != "cpu":
-        torch.accelerator.synchronize()
+    synchronize(device)
     return time.perf_counter()
 
 
-def check(device: torch.device, width: int) -> bool:
-    """Print the report, and say whether every step agreed."""
+def check(device: torch.device, width: int, fused: bool = False) -> bool:
+    """Print the report, and say whether every step agreed. With `fused`, compile the step too."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"nltgcr-torch {__version__}, torch {torch.__version__}, CUDA {torch.version.cuda}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}: {name}")
     print(f"Float32 products: {torch.get_float32_matmul_precision()} precision\n")
     print("| update | distance from the CPU's float64 steps | agrees |\n| --- | --- | --- |")
     agreed = True
-    for label, scenario in SCENARIOS.items():
+    for label, scenario in (SCENARIOS | FUSED_SCENARIOS if fused else SCENARIOS).items():
         error = disagreement(scenario, device)
         agrees = error < scenario.tolerance
         print(f"| {label} | {error:.1e} | {'yes' if agrees else '**no**'} |")
@@ -157,6 +188,12 @@ def check(device: torch.device, width: int) -> bool:
     print(f"\nA transformer of 4 layers and width {width}; memory is in model sizes.\n")
     print("| optimizer | ms a step | state | peak | waits |\n| --- | --- | --- | --- | --- |")
     builds: dict[str, Build] = {"NLTGCR": NLTGCR}
+    builds["NLTGCR, window update"] = partial(NLTGCR, window=True)
+    builds["NLTGCR, capturable"] = partial(NLTGCR, capturable=True)
+    if fused:
+        builds["NLTGCR, fused"] = partial(NLTGCR, fused=True)
+        builds["NLTGCR, window update, fused"] = partial(NLTGCR, window=True, fused=True)
+    builds["AdamW, foreach"] = partial(torch.optim.AdamW, foreach=True)
     builds["AdamW, fused"] = partial(torch.optim.AdamW, fused=True)
     for label, build in builds.items():
         print(f"| {label} | {cost(build, device, width)} |")

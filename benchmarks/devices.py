@@ -7,9 +7,20 @@ import torch
 from . import BenchmarkError
 
 
+def usable_gpus() -> int:
+    """Count CUDA's devices. With too old a driver, torch counts some that it cannot start."""
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait until the device has done all its work."""
+    if device.type != "cpu":
+        torch.get_device_module(device).synchronize()
+
+
 def choose_device(name: str) -> torch.device:
     """Return the device, and make it CUDA's current one if it is a GPU."""
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.mps.is_available()), "cpu": 1}
+    counts = {"cuda": usable_gpus(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     kind, _, index = name.partition(":")
     if kind == "auto":
         kind = next(kind for kind in counts if counts[kind])

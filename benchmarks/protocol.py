@@ -142,6 +142,7 @@ class Comparison:
     plan: Plan
     precision: str = "fp32"
     redo: bool = False
+    fused: bool = False
 
     @cached_property
     def task(self) -> Task:
@@ -159,6 +160,7 @@ class Comparison:
             "device": self.device.type,
             "bf16": self.precision == "bf16",
             "fp16": self.precision == "fp16",
+            "fused": self.fused,
         }
         result = results.resume(self.path(name), setup, self.redo)
         # These say how runs are read, not how they were made, so stored runs stay valid.
@@ -230,7 +232,9 @@ class Comparison:
 
         files.prepare_folder(self.folder)
         started = time.perf_counter()
-        training = Training(self.task, method(name), lr, seed, self.device, self.precision)
+        training = Training(
+            self.task, method(name), lr, seed, self.device, self.precision, self.fused
+        )
         unfinished = UnfinishedRun(training, self.folder, result["setup"] | versions, budget)
         if not self.redo and unfinished.resume():
             tqdm.write(f"{label}: resumed after {training.gradients:,} gradients")

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from nltgcr_torch.checks import require, require_count, require_positive
+from nltgcr_torch.utils.checks import require, require_count, require_positive
 
 from .config import Case
 from .data.source import DataSource
-from .devices import choose_device
+from .devices import choose_device, usable_gpus
 from .methods import TUNED_ADAM, WINDOW
 from .protocol import Comparison, Plan
 from .report import plots, tables
@@ -145,7 +145,7 @@ def race(
 @contextmanager
 def _restoring_devices_and_generators() -> Iterator[None]:
     """Leave the user's current GPU and random generators as they were."""
-    gpus = list(range(torch.cuda.device_count()))
+    gpus = list(range(usable_gpus()))
     current = torch.cuda.device(torch.cuda.current_device()) if gpus else nullcontext()
     with current, torch.random.fork_rng(gpus):
         yield

@@ -88,8 +88,9 @@ def resume(path: Path, setup: dict[str, Any], redo: bool) -> Result:
     if redo or not path.exists():
         return {"version": VERSION, "setup": setup, "runs": []}
     result = read(path)
-    # A file that does not record these was made in no fp16, and is taken to be of the same data.
-    stored = {"fp16": False, "data_digest": setup.get("data_digest")} | result["setup"]
+    # A file that does not record these had neither option, and is taken to be of the same data.
+    assumed = {"fp16": False, "fused": False, "data_digest": setup.get("data_digest")}
+    stored = assumed | result["setup"]
     changes = [
         f"{name} {stored.get(name)!r}, not {value!r}"
         for name, value in setup.items()

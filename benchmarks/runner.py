@@ -32,7 +32,7 @@ def run(args: Namespace) -> None:
     torch.set_flush_denormal(True)  # they slow a CPU down several times, for some optimizers only
 
     if experiment.study:
-        refuse_flags(experiment, args, *TRAINING_FLAGS)
+        refuse_flags(experiment, args, *TRAINING_FLAGS, "fused")
         if rank == 0:
             folder = args.out / experiment.name / args.budget
             files.prepare_folder(folder)
@@ -70,7 +70,8 @@ def run_cases(cases: dict[Path, Case], args: Namespace, device: torch.device) ->
     print(f"Each run is saved under {args.out} as it ends.")
     data = DataSource(args.data_dir)
     for folder, (case, variants) in zip(cases, shares, strict=True):
-        Comparison(case, folder, data, device, plan, precision_of(args), args.redo).run(variants)
+        options = (precision_of(args), args.redo, args.fused)
+        Comparison(case, folder, data, device, plan, *options).run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()

@@ -50,7 +50,7 @@ def train(args: Namespace) -> None:
         chosen = method(name)
         if task.full_batch:  # NLTGCR's newest step is then only a trial, and `eval` leaves it out
             chosen = replace(chosen, average=True)
-        training = Training(task, chosen, lr, args.seed, device, precision_of(args))
+        training = Training(task, chosen, lr, args.seed, device, precision_of(args), args.fused)
         fit(training, steps, folder / checkpoint_name(name, lr, epochs, args), setup)
         print(f"test: {describe(training.test())}, at the best validation loss")
         curves[label] = training.curve
@@ -72,6 +72,8 @@ def checkpoint_name(name: str, lr: float, epochs: int, args: Namespace) -> str:
         settings.append(f"batch{args.batch_size}")
     if precision_of(args) != "fp32":
         settings.append(precision_of(args))
+    if args.fused:
+        settings.append("fused")
     if method(name).cosine or method(name).warm_up:  # the length sets the schedule
         settings.append(f"steps{args.steps}" if args.steps else f"epochs{epochs}")
     return f"{'-'.join(settings)}.pt"

@@ -16,6 +16,7 @@ from nltgcr_torch import LossClosure
 
 from . import BenchmarkError
 from .baselines.line_search import NonlinearCG
+from .devices import synchronize
 from .methods import Method
 from .task import Batch, Metrics, Task
 
@@ -28,18 +29,27 @@ AUTOCAST_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 def clock(device: torch.device) -> float:
     """Return seconds. On one CPU thread they are CPU time, which leaves out time spent waiting."""
-    if device.type != "cpu":
-        torch.accelerator.synchronize()
-    elif torch.get_num_threads() == 1:
+    synchronize(device)
+    if device.type == "cpu" and torch.get_num_threads() == 1:
         return time.process_time()
     return time.perf_counter()
+
+
+def fuse(optimizer: Any) -> None:
+    """Turn on `fused` before the first step, if the optimizer has that option."""
+    for group in optimizer.param_groups:
+        if "fused" in group:
+            group["fused"] = True
+        if "fused" in group and "foreach" in group:  # torch's optimizers take one or the other
+            group["foreach"] = False
 
 
 class Training:
     """A model, its optimizer and its batches, with the curve of losses so far.
 
     The seed alone fixes the first weights, the batches and dropout, whatever the method.
-    `precision` is "fp32", or "bf16" or "fp16" for autocast. fp16 also scales the loss.
+    `precision` is "fp32", or "bf16" or "fp16" for autocast. fp16 also scales the loss. With
+    `fused`, each optimizer that has that option gets it.
     """
 
     def __init__(
@@ -50,6 +60,7 @@ class Training:
         seed: int,
         device: torch.device,
         precision: str = "fp32",
+        fused: bool = False,
     ) -> None:
         torch.manual_seed(seed)
         self.task = task
@@ -60,6 +71,8 @@ class Training:
         self.model = task.model().to(device)
         trained = [param for param in self.model.parameters() if param.requires_grad]
         self.optimizer: Any = method.build(trained, lr=lr)
+        if fused:
+            fuse(self.optimizer)
         if task.collect:
             self.batches = task.collect(self.model, seed)
         else:

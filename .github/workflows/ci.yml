@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        torch: ["", "2.13.0"] # the newest, and the oldest that the package allows
+        torch: ["", "2.5.1"] # the newest, and the oldest that the package allows
     env:
       TORCH: ${{ matrix.torch }}
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu

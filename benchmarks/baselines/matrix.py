@@ -18,6 +18,8 @@ class Muon(torch.optim.Optimizer):
         super().__init__(weights, {"lr": lr})
         self.pairs = [(p, p.detach().flatten(1).clone()) for p in weights if p.ndim > 1]
         matrices = [matrix for _, matrix in self.pairs]
+        if not hasattr(torch.optim, "Muon"):
+            raise ValueError(f"Muon needs torch 2.9 or later, and this is {torch.__version__}")
         self.muon = torch.optim.Muon(matrices, lr, weight_decay=0.0, adjust_lr_fn="match_rms_adamw")
         self.adam = torch.optim.Adam([{"params": [p for p in weights if p.ndim < 2]}], lr)
 

@@ -101,6 +101,8 @@ def describe(summary: Summary) -> str:
     text = f"{setup['data']}; {setup['gradients']:,} gradients"
     if setup["bf16"] or setup.get("fp16"):
         text += f"; {'bfloat16' if setup['bf16'] else 'float16'} autocast"
+    if setup.get("fused"):
+        text += "; fused steps"
     text += "."
     lines = summary.lines.values()
     if any(line.choice == "known" for line in lines):

@@ -3,6 +3,7 @@
 import copy
 import math
 import statistics
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -11,13 +12,17 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
+from torch._inductor.utils import fresh_inductor_cache
 
-from nltgcr_torch import LossClosure
+from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch.core import preconditioner
+from nltgcr_torch.plan import plan
 
-from ..counting import Operations, Reads, Traffic
+from .. import releases
+from ..counting import Kernels, Operations, Reads, Traffic
 from ..data.source import DataSource
 from ..memory import torch_bytes
-from ..methods import method
+from ..methods import WINDOW, method
 from ..study import Columns, Row
 from ..task import mlp
 from ..tasks import cifar10_resnet32
@@ -25,6 +30,7 @@ from ..training import clock, stored
 
 FIRST_STEPS = 14  # enough to find a full batch, and to fill the history of L-BFGS(10)
 EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns
+PROBE_STEPS = 6  # past the probe for a repeated batch that follows, to an ordinary step
 BATCHES, TURNS = 3, 4
 PERIOD = 20  # steps, of which some cost the default more than others
 
@@ -98,6 +104,14 @@ class Loop:
         self.optimizer: Any = (TORCH.get(self.name) or method(self.name).build)(self.params)
         return self
 
+    def twin(self, build: Callable[..., Any]) -> "Loop":
+        """Return the same problem from the same point, for another optimizer's plain `step()`."""
+        twin = copy.copy(self)
+        twin.params = [p.detach().clone().requires_grad_() for p in self.params]
+        twin.optimizer = build(twin.params)
+        twin.plain, twin.needs_model = True, False
+        return twin
+
     @torch.no_grad()
     def closure(self) -> Tensor:
         counts = self.counter and self.counter.counts.copy()
@@ -133,32 +147,76 @@ class Loop:
         return round(counter.counts.total() / steps)
 
 
-def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch.device) -> Columns:
-    """It takes turns with AdamW on the same model, after the first steps, which are special."""
+def measure(
+    model: Callable[[], nn.Module], name: str, steps: int, device: torch.device, release: str | None
+) -> Columns:
+    """It takes turns with its peers on the same model, after the first steps, which are special."""
     torch.manual_seed(0)
     loop = Loop(model(), name, device)
+    is_compiled = name.endswith("fused=true")  # the counters cannot see into compiled code
+    columns = _compile(loop) if is_compiled else _count(loop, steps)
+
+    peers = {"AdamW": TORCH["adamw"]}
+    if name.startswith("nltgcr") and "full batch" not in name:
+        peers["fused AdamW"] = TORCH["adamw, fused"]
+        earlier = releases.optimizer_of(release) if release else None
+        if name == "nltgcr" and earlier:
+            peers[str(release)] = earlier
+        elif name != "nltgcr":
+            peers["nltgcr"] = NLTGCR
+    loops = {label: loop.twin(build) for label, build in peers.items()}
+    for label, twin in loops.items():
+        twin.run(1 if "AdamW" in label else FIRST_STEPS + EARLY_STEPS + PROBE_STEPS)
+
+    turn = math.ceil(steps / TURNS)
+    times = [[each.run(turn) for each in (loop, *loops.values())] for _ in range(TURNS)]
+    ours, *theirs = (statistics.mean(column) for column in zip(*times, strict=True))
+    pairs = zip(loops, theirs, strict=True)
+    ratios = {f"over {label}'s": stored(ours / seconds) for label, seconds in pairs}
+    if name in ("nltgcr", WINDOW) and device.type == "cpu":
+        columns |= _count_as_on_a_gpu(Loop(model(), name, device))
+    return {"ms a step": stored(1000 * ours)} | ratios | columns
+
+
+def _compile(loop: Loop) -> Columns:
+    """Take the first steps of a fused optimizer, and time its compilation with an empty cache."""
+    torch.compiler.reset()
+    with fresh_inductor_cache():
+        started = time.perf_counter()
+        loop.start().run(1)
+        seconds = time.perf_counter() - started
+    loop.run(FIRST_STEPS + EARLY_STEPS + PROBE_STEPS - 1)
+    return {"s to compile": round(seconds)}
+
+
+def _count(loop: Loop, steps: int) -> Columns:
+    """Take the first steps, and count the memory and the operations."""
     size = sum(p.nbytes for p in loop.params)
-    alike = name in ("adamw", "adamw, fused", "muon")  # whether all steps but the first are
+    alike = loop.name in ("adamw", "adamw, fused", "muon")  # whether all steps but the first are
     peak, lasting = torch_bytes(lambda: loop.start().run(2 if alike else FIRST_STEPS))
     early = loop.run(1 if alike else EARLY_STEPS)
-    loop.run(6)  # past the probe for a repeated batch, to an ordinary step
+    loop.run(PROBE_STEPS)
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
-    counts["operations, mean"] = loop.count(Operations(), 1 if alike else min(steps, PERIOD))
     passes = loop.count(Traffic(), 1 if alike else min(steps, PERIOD)) / size
-    adamw = copy.copy(loop)
-    adamw.name, adamw.plain, adamw.needs_model = "adamw", False, False
-    adamw.params = [p.detach().clone().requires_grad_() for p in loop.params]
-    adamw.start().run(1)
-    turn = math.ceil(steps / TURNS)
-    ours, theirs = zip(*((loop.run(turn), adamw.run(turn)) for _ in range(TURNS)), strict=True)
     return {
-        "ms a step": stored(1000 * statistics.mean(ours)),
-        "over AdamW's": stored(sum(ours) / sum(theirs)),
         "ms, early on": stored(1000 * early),
         "state, in models": round(lasting / size, 2),
         "peak, in models": round(peak / size, 2),
         "passes": round(passes),
     } | counts
+
+
+def _count_as_on_a_gpu(loop: Loop) -> Columns:
+    """Count an ordinary step's kernels and the peak of memory, with a GPU's larger buckets."""
+    size = sum(p.nbytes for p in loop.params)
+    with (
+        patch.object(plan, "MAX_ENTRIES_ON_CPU", plan.MAX_ENTRIES_ELSEWHERE),
+        patch.object(preconditioner, "MAX_STRIDED_NORM", math.inf),
+    ):
+        peak, _ = torch_bytes(lambda: loop.start().run(3))
+        loop.run(FIRST_STEPS + EARLY_STEPS + PROBE_STEPS - 3)
+        kernels = loop.count(Kernels())
+    return {"GPU's kernels": kernels, "GPU's peak": round(peak / size, 2)}
 
 
 def rows(
@@ -168,18 +226,31 @@ def rows(
     millions: list[int],
     scaling_steps: int,
     others: Sequence[str] = (),
+    fused: Sequence[str] = (),
+    release: str | None = None,
 ) -> Iterator[Row]:
-    """`others` are the optimizers that also run on a tiny model, a wide one and an embedding."""
-    models = {"transformer": partial(transformer, 4), "resnet32": cifar10_resnet32.network}
-    for table, model in models.items():
-        for name, steps in optimizers.items():
-            yield Row(table, name, partial(measure, model, name, steps, device))  # type: ignore[arg-type]
-    for name in others:
-        yield Row("digits", name, partial(measure, partial(mlp, 64, 64, 10), name, 400, device))
-        wide, steps = partial(transformer, 2, 768), min(scaling_steps, optimizers.get(name, PERIOD))
-        yield Row("transformer-768", name, partial(measure, wide, name, steps, device))
-        embedding = partial(nn.Embedding, 50_000, 32)
-        yield Row("embedding", name, partial(measure, embedding, name, steps, device))
+    """Yield a row for each model and optimizer.
+
+    Args:
+        optimizers: Those for a transformer and ResNet32, with the steps to average over.
+        others: Those that also run on a tiny model, a wide one and an embedding.
+        fused: The tables that also get a row with `fused=True`.
+        release: The commit of an earlier release, to time beside `nltgcr`.
+    """
+    others_steps = {name: min(scaling_steps, optimizers.get(name, PERIOD)) for name in others}
+    tables: dict[str, tuple[Callable[[], nn.Module], dict[str, int]]] = {
+        "digits": (partial(mlp, 64, 64, 10), dict.fromkeys(others, 400)),
+        "resnet32": (cifar10_resnet32.network, optimizers),
+        "transformer-768": (partial(transformer, 2, 768), others_steps),
+        "transformer": (partial(transformer, 4), optimizers),
+        "embedding": (partial(nn.Embedding, 50_000, 32), others_steps),
+    }
+    for table, (model, names) in tables.items():
+        if table in fused:
+            names = names | {"nltgcr:fused=true": names.get("nltgcr", PERIOD)}
+        for name, steps in names.items():
+            yield Row(table, name, partial(measure, model, name, steps, device, release))
     for size in millions:
-        run = partial(measure, partial(mlp, *[1000] * (size + 1)), "nltgcr", scaling_steps, device)
+        model = partial(mlp, *[1000] * (size + 1))
+        run = partial(measure, model, "nltgcr", scaling_steps, device, None)
         yield Row("scaling", f"nltgcr, {size} million parameters", run)
