@@ -33,6 +33,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("name", help="an experiment, or the path of a TOML file")
     run.add_argument("--optimizers", type=_names, help="comma-separated, or 'all'")
     run.add_argument("--cases", type=_names, help="comma-separated, if the experiment has several")
+    run.add_argument("--epochs", type=_count, help="for every optimizer; default: the budget's")
     run.add_argument("--seeds", type=_count, help="how many fresh seeds")
     run.add_argument("--redo", action="store_true", help="replace these optimizers' finished runs")
     run.add_argument("--no-tuning", action="store_true", help="use the config's known rates")

@@ -32,6 +32,14 @@ def save(training: Training, path: Path, setup: dict[str, Any]) -> None:
     files.write_checkpoint(path, checkpoint)
 
 
+def arguments_at(path: Path) -> dict[str, Any]:
+    """Return the config's arguments with which a saved run began, and so must go on."""
+    try:
+        return files.read_checkpoint(path).get("setup", {}).get("arguments", {})
+    except Exception:  # `resume` says what is wrong with the file
+        return {}
+
+
 def resume(training: Training, path: Path, setup: dict[str, Any]) -> None:
     """Bring a new `training` to the saved point, provided that it was saved with this setup."""
     try:

@@ -1,5 +1,6 @@
 """Experiment files in configs/. docs/benchmarks.md has the format."""
 
+import math
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,7 @@ SECTIONS = {
 }
 NETWORKS = "networks"  # the experiment that runs all four
 BUDGETS = ("quick", "cpu", "paper")
+LENGTHS = ("epochs", "gradients")
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,20 @@ class Case:
 
     name: str
     task: str  # a module in benchmarks/tasks
-    gradients: int
     seeds: int
     optimizers: list[str]
+    # The length of a run: the same passes over the data for all, or else the same gradients.
+    epochs: float | None = None
+    gradients: int = 0
     more_optimizers: list[str] = field(default_factory=list)  # run only when asked for
     options: dict[str, Any] = field(default_factory=dict)  # for the task's `build`
+    arguments: dict[str, dict[str, Any]] = field(default_factory=dict)  # see `arguments_of`
     points: int = 50  # evaluations in a run
     grid: int = 5  # rates to try, half a decade apart
     centres: dict[str, float] = field(default_factory=dict)  # where the method's own is far off
     tune: bool = True  # if False, each optimizer runs at its known rate
     known_rates: dict[str, float] = field(default_factory=dict)  # by default, the centres
+    tuning_epochs: float | None = None
     tuning_gradients: dict[str, int] = field(default_factory=dict)  # by optimizer, or "default"
     paper_rates: dict[str, float] = field(default_factory=dict)
     sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
@@ -43,14 +49,51 @@ class Case:
     group: str = "suite"  # no summary counts a "sweep" or a "retired" case; any other name counts
 
     def __post_init__(self) -> None:
-        for name in ("gradients", "seeds", "points", "grid", "sweep_seeds"):
+        counts = ["seeds", "points", "grid", "sweep_seeds"]
+        if self.epochs is None:
+            counts.append("gradients")
+        elif self.gradients:
+            raise ValueError("epochs and gradients both give the length; leave one out")
+        for name in counts:
             value = getattr(self, name)
             if type(value) is not int or value < 1:
                 raise ValueError(f"{name} = {value!r}; give a whole number of at least 1")
+        for name in ("epochs", "tuning_epochs"):
+            value = getattr(self, name)
+            is_positive = type(value) in (int, float) and 0 < value < math.inf
+            if value is not None and not is_positive:
+                raise ValueError(f"{name} = {value!r}; give a number above 0")
+        for name, arguments in self.arguments.items():
+            if not isinstance(arguments, dict):
+                raise ValueError(f"arguments.{name} = {arguments!r}; give a table")
 
-    def tuning_budget(self, optimizer: str) -> int:
-        budgets = {"default": self.gradients} | self.tuning_gradients
-        return min(budgets.get(optimizer, budgets["default"]), self.gradients)
+    @property
+    def unit(self) -> str:
+        """What the budget of a run counts."""
+        return "gradients" if self.epochs is None else "steps"
+
+    def budget(self, steps_per_epoch: int) -> int:
+        """Return the length of a run, in `unit`."""
+        if self.epochs is None:
+            return self.gradients
+        return max(1, round(self.epochs * steps_per_epoch))
+
+    def tuning_budget(self, optimizer: str, steps_per_epoch: int) -> int:
+        """Return the length of the runs that choose this optimizer's rate, in `unit`."""
+        whole = self.budget(steps_per_epoch)
+        if self.tuning_epochs is not None:
+            return min(whole, max(1, round(self.tuning_epochs * steps_per_epoch)))
+        budgets = {"default": whole} | self.tuning_gradients
+        return min(whole, budgets.get(optimizer, budgets["default"]))
+
+    def arguments_of(self, optimizer: str) -> dict[str, Any]:
+        """Return what this case passes to an optimizer, such as the network's weight decay.
+
+        The key `sgd` serves `sgd-cosine` too, unless that has a key of its own.
+        """
+        name = optimizer.partition(":")[0]
+        keys = [key for key in self.arguments if f"{name}-".startswith(f"{key}-")]
+        return self.arguments[max(keys, key=len)] if keys else {}
 
 
 @dataclass(frozen=True)
@@ -137,6 +180,8 @@ def _at_budget(table: dict[str, Any], budget: str) -> dict[str, Any]:
 def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Return `base` with the changes. An inner table is merged, and any other value replaced."""
     merged = dict(base)
+    if any(key in changes for key in LENGTHS):  # either replaces the other
+        merged = {key: value for key, value in base.items() if key not in LENGTHS}
     for key, value in changes.items():
         merged[key] = base.get(key, {}) | value if isinstance(value, dict) else value
     return merged

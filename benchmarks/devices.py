@@ -1,6 +1,7 @@
 """From `--device` to a device that is there."""
 
 import os
+from collections.abc import Callable
 
 import torch
 
@@ -32,3 +33,12 @@ def choose_device(name: str) -> torch.device:
     elif kind == "cuda" and "LOCAL_RANK" in os.environ:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % counts[kind])
     return torch.device(kind)
+
+
+def peak_memory_from_now(device: torch.device) -> Callable[[], int | None]:
+    """Return a function that gives the most bytes allocated since. It gives None except on CUDA."""
+    if device.type != "cuda":
+        return lambda: None
+    torch.cuda.reset_peak_memory_stats(device)
+    before = torch.cuda.memory_allocated(device)
+    return lambda: torch.cuda.max_memory_allocated(device) - before

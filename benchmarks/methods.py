@@ -3,7 +3,7 @@
 import importlib
 import math
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -37,13 +37,14 @@ class Method:
     closure: bool = False  # call step(closure), not backward and then step()
     loss_closure: bool = False  # that closure must be a `LossClosure`
     exact: bool = False  # it takes exact Hessian-vector products
+    gradients_per_step: int = 1  # as a rule; it serves only to estimate the time
 
-    def schedule(self, gradients: int, budget: int) -> float:
-        """Return the factor on the rate, after this many gradients."""
+    def schedule(self, spent: int, budget: int) -> float:
+        """Return the factor on the rate, once this much of the budget is spent."""
         ramp = max(1.0, self.warm_up * budget) if self.warm_up else 0.0
-        if gradients < ramp:
-            return min(1.0, (gradients + 1) / ramp)
-        done = (gradients - ramp) / max(1.0, budget - ramp)
+        if spent < ramp:
+            return min(1.0, (spent + 1) / ramp)
+        done = (spent - ramp) / max(1.0, budget - ramp)
         left = (1 + math.cos(math.pi * done)) / 2 if self.cosine else 1.0
         return self.last + (1 - self.last) * left
 
@@ -62,6 +63,7 @@ def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer
     return build
 
 
+printed = partial(Method, closure=True, gradients_per_step=2)
 prodigy = from_package("prodigyopt", "Prodigy")
 schedule_free = from_package("schedulefree", "AdamWScheduleFree")
 window = partial(NLTGCR, window=True, full_batch=False)  # so that no other update takes its name
@@ -72,7 +74,7 @@ adamw = partial(torch.optim.AdamW, weight_decay=0.0, foreach=True)
 
 METHODS = {
     "nltgcr": default(),
-    WINDOW: default(window, closure=True, loss_closure=True),
+    WINDOW: default(window, closure=True, loss_closure=True, gradients_per_step=2),
     "nltgcr-closure": default(closure=True),
     "nltgcr-cosine": default(cosine=True),
     "nltgcr-averaged": default(average=True),
@@ -80,13 +82,15 @@ METHODS = {
     "nltgcr-no-window": default(ablations.ablated("no window")),
     "nltgcr-no-probe": default(ablations.ablated("step size fixed at 0.01")),
     "nltgcr-no-preconditioner": default(ablations.ablated("no preconditioner")),
-    "paper": Method(NLTGCR.paper, 0.3, closure=True),
-    "paper-normalized": Method(normalized_paper, 0.1, closure=True),
-    "paper-cosine": Method(normalized_paper, 0.1, cosine=True, closure=True),  # the authors' script
+    "paper": printed(NLTGCR.paper, 0.3),
+    "paper-normalized": printed(normalized_paper, 0.1),
+    "paper-cosine": printed(normalized_paper, 0.1, cosine=True),  # the authors' script
     "sgd": Method(torch.optim.SGD, 1e-1),
     "sgd-cosine": Method(torch.optim.SGD, 1e-1, cosine=True),
+    "sgd-warmup-cosine": Method(torch.optim.SGD, 1e-1, cosine=True, warm_up=WARM_UP),
     "nesterov": Method(nesterov, 3e-2),
     "nesterov-cosine": Method(nesterov, 3e-2, cosine=True),
+    "nesterov-warmup-cosine": Method(nesterov, 3e-2, cosine=True, warm_up=WARM_UP),
     "adam": Method(adam, 3e-3),
     "adam-cosine": Method(adam, 1e-2, cosine=True),
     "adam-warmup-cosine": Method(adamw, 1e-2, cosine=True, warm_up=WARM_UP),
@@ -111,14 +115,18 @@ def base_name(name: str) -> str:
     return name.partition(":")[0]
 
 
-def method(name: str) -> Method:
-    """Return the method called `name`, which may carry arguments, as in "paper:m=5:jvp=forward"."""
+def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
+    """Return the method called `name`, which may carry arguments, as in "paper:m=5:jvp=forward".
+
+    Args:
+        defaults: Further arguments. Those in the name come first.
+    """
     base, *settings = name.split(":")
     if base not in METHODS:
         raise BenchmarkError(f"Unknown optimizer {base!r}. Choose from: {', '.join(METHODS)}.")
     try:
-        arguments = dict(_parse_argument(setting) for setting in settings)
-        build = partial(METHODS[base].build, **arguments)
+        arguments = dict(defaults or {}) | dict(_parse_argument(setting) for setting in settings)
+        build = partial(_build, METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
         raise BenchmarkError(f"Bad optimizer {name!r}: {error}. Write it as paper:m=5.") from error
@@ -130,6 +138,20 @@ def method(name: str) -> Method:
     if base.startswith("nltgcr") and base != WINDOW:  # a `LossClosure` must not change its update
         chosen = replace(chosen, build=partial(build, window=False))
     return replace(chosen, closure=True, loss_closure=True, exact=True)
+
+
+def _build(
+    build: Callable[..., torch.optim.Optimizer],
+    params: list[torch.Tensor],
+    decay_vectors: bool = True,
+    **arguments: Any,
+) -> torch.optim.Optimizer:
+    """Build an optimizer. Without `decay_vectors`, biases and norms get no weight decay."""
+    if decay_vectors:
+        return build(params, **arguments)
+    matrices = {"params": [param for param in params if param.ndim > 1]}
+    vectors = {"params": [param for param in params if param.ndim <= 1], "weight_decay": 0.0}
+    return build([group for group in (matrices, vectors) if group["params"]], **arguments)
 
 
 def _parse_argument(setting: str) -> tuple[str, Any]:

@@ -7,7 +7,7 @@ import json
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,10 @@ from . import BenchmarkError, checkpoints, files, provenance, results
 from .baselines.line_search import NonlinearCG
 from .config import Case
 from .data.source import DataSource
+from .devices import peak_memory_from_now
 from .methods import base_name, method
 from .task import Task
+from .time_left import TimeLeft
 from .training import Run, Training
 
 TUNING_SEED = 0
@@ -70,44 +72,6 @@ def takes_batches(case: Case) -> bool:
     return "batch_size" in inspect.signature(builder(case.task)).parameters
 
 
-class Plan:
-    """Says what is about to run and, after each run, about how long the rest will take."""
-
-    def __init__(
-        self, shares: list[tuple[Case, dict[str, list[str]]]], device: torch.device
-    ) -> None:
-        self.gradients_left = 0
-        self.gradients_timed = 0
-        self.seconds = 0.0
-        for case, variants in shares:
-            if variants:
-                self.announce(case, variants, device)
-
-    def announce(self, case: Case, variants: dict[str, list[str]], device: torch.device) -> None:
-        """Print and count the runs of one case."""
-        tuned = [name for name in variants if needs_tuning(case, name)]
-        at_paper_rates = variants.keys() & case.paper_rates
-        swept = sum(len(names) for names in variants.values())
-        runs = (len(variants) + len(at_paper_rates)) * case.seeds
-        runs += swept * min(case.sweep_seeds, case.seeds)
-        self.gradients_left += runs * case.gradients
-        self.gradients_left += case.grid * sum(case.tuning_budget(name) for name in tuned)
-        print(
-            f"{case.task} {case.name}: {', '.join(variants)} on {device}, {case.gradients:,} "
-            f"gradients a run. First {case.grid * len(tuned)} or more runs to tune rates, then "
-            f"{runs} on fresh seeds."
-        )
-
-    def done(self, gradients: int, seconds: float | None) -> str:
-        """Count a run, which took no `seconds` if it was stored. Return the time that is left."""
-        self.gradients_left = max(0, self.gradients_left - gradients)
-        if seconds is not None:
-            self.gradients_timed += gradients
-            self.seconds += seconds
-        left = self.gradients_left * self.seconds / max(1, self.gradients_timed)
-        return f"about {tqdm.format_interval(left)} left"
-
-
 def needs_tuning(case: Case, name: str) -> bool:
     """Return whether this optimizer's rate is to be found on a grid."""
     return case.tune and method(name).centre is not None
@@ -139,14 +103,55 @@ class Comparison:
     folder: Path
     data: DataSource
     device: torch.device
-    plan: Plan
+    time_left: TimeLeft
     precision: str = "fp32"
     redo: bool = False
     fused: bool = False
+    _warmed_up: set[str] = field(default_factory=set)
 
     @cached_property
     def task(self) -> Task:
         return build_task(self.case, self.data, self.device)
+
+    @property
+    def budget(self) -> int:
+        return self.case.budget(self.task.epoch)
+
+    def start(self, name: str, lr: float, seed: int) -> Training:
+        """Return a run that has yet to take its first step."""
+        chosen = method(name, self.case.arguments_of(name))
+        options = (self.precision, self.fused, self.case.unit)
+        return Training(self.task, chosen, lr, seed, self.device, *options)
+
+    def warm_up(self, name: str) -> float:
+        """Load this optimizer's kernels before any clock starts. Return a gradient's seconds."""
+        self._warmed_up.add(name)
+        return self.start(name, known_rate(self.case, name), TUNING_SEED).warm_up()
+
+    def announce(self, variants: dict[str, list[str]]) -> None:
+        """Fetch the data, say what is about to run, and estimate how long that will take."""
+        case = self.case
+        runs = tuning_runs = gradients = 0
+        for name, swept in variants.items():
+            own_runs = case.seeds * (2 if name in case.paper_rates else 1)
+            own_runs += len(swept) * min(case.sweep_seeds, case.seeds)
+            own_tuning_runs = case.grid if needs_tuning(case, name) else 0
+            runs += own_runs
+            tuning_runs += own_tuning_runs
+            gradients += own_runs * self.gradients_of(name, self.budget)
+            tuning_budget = case.tuning_budget(name, self.task.epoch)
+            gradients += own_tuning_runs * self.gradients_of(name, tuning_budget)
+
+        self.time_left.add(self.folder, gradients, self.warm_up(next(iter(variants))))
+        print(
+            f"{case.task} {case.name}: {', '.join(variants)} on {self.device}, {self.budget:,} "
+            f"{case.unit} a run. First {tuning_runs} or more runs to tune rates, then {runs} on "
+            f"fresh seeds: about {self.time_left.of(self.folder)}, less what is stored."
+        )
+
+    def gradients_of(self, name: str, budget: int) -> int:
+        """Return about how many gradients a run of this budget takes."""
+        return budget * (method(name).gradients_per_step if self.case.unit == "steps" else 1)
 
     def open(self, name: str) -> results.Result:
         """Return an optimizer's result file, with the runs that it already holds."""
@@ -156,7 +161,9 @@ class Comparison:
             "data": self.task.data,
             "data_digest": self.task.data_digest,
             "options": self.case.options,
-            "gradients": self.case.gradients,
+            "arguments": self.case.arguments_of(name),
+            "gradients": self.budget,
+            "unit": self.case.unit,
             "device": self.device.type,
             "bf16": self.precision == "bf16",
             "fp16": self.precision == "fp16",
@@ -198,7 +205,7 @@ class Comparison:
             for job in jobs:
                 if fresh <= job.seeds:
                     for lr in job.rates.values():
-                        self.train(job.result, lr, TUNING_SEED + fresh, case.gradients)
+                        self.train(job.result, lr, TUNING_SEED + fresh, self.budget)
         for job in jobs:
             results.write(self.path(job.result["setup"]["optimizer"]), job.result)
 
@@ -213,7 +220,8 @@ class Comparison:
             return {"known": known_rate(case, name)}
 
         def score(lr: float) -> float:
-            return best_loss(self.train(result, lr, TUNING_SEED, case.tuning_budget(name)))
+            budget = case.tuning_budget(name, self.task.epoch)
+            return best_loss(self.train(result, lr, TUNING_SEED, budget))
 
         return {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}
 
@@ -225,21 +233,24 @@ class Comparison:
         key = (lr, seed, budget)
         earlier = [run for run in result["runs"] if (run["lr"], run["seed"], run["budget"]) == key]
         if earlier and provenance.is_current(earlier[0], versions):
-            self.plan.done(budget, None)
+            self.time_left.finish(self.folder, self.gradients_of(name, budget))
             return earlier[0]
         if earlier:
             tqdm.write(f"{label}: stale, as another version made it; running it again")
 
         files.prepare_folder(self.folder)
+        if name not in self._warmed_up:
+            self.warm_up(name)
+        peak_memory = peak_memory_from_now(self.device)
         started = time.perf_counter()
-        training = Training(
-            self.task, method(name), lr, seed, self.device, self.precision, self.fused
-        )
+        training = self.start(name, lr, seed)
         unfinished = UnfinishedRun(training, self.folder, result["setup"] | versions, budget)
         if not self.redo and unfinished.resume():
             tqdm.write(f"{label}: resumed after {training.gradients:,} gradients")
-        points = math.ceil(self.case.points * budget / self.case.gradients)
+        resumed_at = training.gradients
+        points = math.ceil(self.case.points * budget / self.budget)
         run = training.run(budget, points, label, unfinished.save_now_and_then)
+        run["peak_bytes"] = peak_memory()
         if seed != TUNING_SEED:
             run["test"] = training.test()
             if self.task.forecast is not None:
@@ -250,7 +261,10 @@ class Comparison:
         result["runs"] = [other for other in result["runs"] if other not in earlier] + [run]
         results.write(self.path(name), result)
         unfinished.path.unlink(missing_ok=True)
-        left = self.plan.done(budget, time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        self.time_left.observe(self.folder, training.gradients - resumed_at, seconds)
+        self.time_left.finish(self.folder, self.gradients_of(name, budget))
+        left = f"about {self.time_left.of(self.folder)} left here, {self.time_left.of_all()} in all"
         tqdm.write(f"{label}: {run['status']}, best validation loss {best_loss(run):.4g}; {left}")
         return run
 
@@ -279,7 +293,7 @@ class UnfinishedRun:
     def save_now_and_then(self) -> None:
         """Save the run if enough time has passed, and if it would go on exactly as without."""
         has_own_loop = isinstance(self.training.optimizer, NonlinearCG)
-        if has_own_loop or self.training.task.collect is not None:
+        if has_own_loop or self.training.task.collect is not None or not self.training.is_finite:
             return
         if time.monotonic() - self.saved_at >= SECONDS_BETWEEN_SAVES:
             checkpoints.save(self.training, self.path, {})

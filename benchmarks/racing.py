@@ -20,10 +20,11 @@ from .config import Case
 from .data.source import DataSource
 from .devices import choose_device, usable_gpus
 from .methods import TUNED_ADAM, WINDOW
-from .protocol import Comparison, Plan
+from .protocol import Comparison
 from .report import plots, tables
 from .report.summary import TUNED, Summary
 from .task import Batch, Metrics, Task
+from .time_left import TimeLeft
 
 POINTS = 20  # evaluations in a run
 OVERFITTED = 1.2  # a final ratio of losses that is this much worse than the best gets a remark
@@ -122,9 +123,9 @@ def race(
         home = tempfile.mkdtemp(prefix=time.strftime("race-%Y%m%d-%H%M-"), dir=out)
         folder = Path(home, "cpu", case.name)
         variants: dict[str, list[str]] = {name: [] for name in case.optimizers}
-        plan = Plan([(case, variants)], where)
-        comparison = Comparison(case, folder, DataSource(None), where, plan)
+        comparison = Comparison(case, folder, DataSource(None), where, TimeLeft())
         comparison.task = task
+        comparison.announce(variants)
         comparison.run(variants)
 
     summary = Summary(folder)

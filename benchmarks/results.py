@@ -88,8 +88,9 @@ def resume(path: Path, setup: dict[str, Any], redo: bool) -> Result:
     if redo or not path.exists():
         return {"version": VERSION, "setup": setup, "runs": []}
     result = read(path)
-    # A file that does not record these had neither option, and is taken to be of the same data.
-    assumed = {"fp16": False, "fused": False, "data_digest": setup.get("data_digest")}
+    # A file that does not record these had none of these options, and is taken to be of this data.
+    assumed = {"fp16": False, "fused": False, "arguments": {}, "unit": "gradients"}
+    assumed["data_digest"] = setup.get("data_digest")
     stored = assumed | result["setup"]
     changes = [
         f"{name} {stored.get(name)!r}, not {value!r}"

@@ -16,9 +16,10 @@ from .data.source import DataSource
 from .data.table import read_column
 from .devices import choose_device
 from .methods import base_name, method
-from .protocol import Comparison, Plan
+from .protocol import Comparison
 from .report import page
 from .study import run_study
+from .time_left import TimeLeft
 
 LONGEST_WAIT = timedelta(days=30)  # for the rank with the longest jobs
 TRAINING_FLAGS = ("optimizers", "cases", "seeds", "no_tuning", "bf16", "fp16", "csv", "column")
@@ -32,7 +33,7 @@ def run(args: Namespace) -> None:
     torch.set_flush_denormal(True)  # they slow a CPU down several times, for some optimizers only
 
     if experiment.study:
-        refuse_flags(experiment, args, *TRAINING_FLAGS, "fused")
+        refuse_flags(experiment, args, *TRAINING_FLAGS, "fused", "epochs")
         if rank == 0:
             folder = args.out / experiment.name / args.budget
             files.prepare_folder(folder)
@@ -65,13 +66,18 @@ def run_cases(cases: dict[Path, Case], args: Namespace, device: torch.device) ->
     jobs = [
         (case, name) for case in cases.values() for name in choose_optimizers(case, args.optimizers)
     ]
-    shares = [(case, share(case, jobs[rank::ranks])) for case in cases.values()]
-    plan = Plan(shares, device)
-    print(f"Each run is saved under {args.out} as it ends.")
-    data = DataSource(args.data_dir)
-    for folder, (case, variants) in zip(cases, shares, strict=True):
-        options = (precision_of(args), args.redo, args.fused)
-        Comparison(case, folder, data, device, plan, *options).run(variants)
+    time_left = TimeLeft()
+    options = (DataSource(args.data_dir), device, time_left, precision_of(args), args.redo)
+    shares = []
+    for folder, case in cases.items():  # all data comes first, so that no download fails at night
+        variants = share(case, jobs[rank::ranks])
+        if variants:
+            comparison = Comparison(case, folder, *options, args.fused)
+            comparison.announce(variants)
+            shares.append((comparison, variants))
+    print(f"About {time_left.of_all()} in all. Each run is saved under {args.out} as it ends.")
+    for comparison, variants in shares:
+        comparison.run(variants)
     if ranks > 1:
         dist.init_process_group("gloo", timeout=LONGEST_WAIT)
         dist.barrier()
@@ -109,6 +115,8 @@ def choose_cases(experiment: Experiment, args: Namespace) -> list[Case]:
         chosen = [own_series(chosen[0], args.csv, args.column)]
     elif args.column:
         raise BenchmarkError(f"--column {args.column} names a column of a file. Pass --csv too.")
+    if args.epochs:
+        chosen = [replace(case, epochs=args.epochs, gradients=0) for case in chosen]
     return [
         replace(case, seeds=args.seeds or case.seeds, tune=case.tune and not args.no_tuning)
         for case in chosen
@@ -134,5 +142,5 @@ def own_series(case: Case, path: Path, column: str | None) -> Case:
 def choose_optimizers(case: Case, names: list[str] | None) -> list[str]:
     chosen = case.optimizers + case.more_optimizers if names == ["all"] else names
     for name in chosen or case.optimizers + case.sweep:
-        method(name)  # a misspelt one must not wait for hours of others
+        method(name, case.arguments_of(name))  # a misspelt one must not wait for hours of others
     return list(dict.fromkeys(chosen or case.optimizers))

@@ -20,7 +20,7 @@ from .methods import method
 from .protocol import build_task, known_rate, takes_batches
 from .report import forecasts, plots
 from .runner import choose_cases, precision_of
-from .training import Training, clock
+from .training import Training
 
 WINDOWED = ("nltgcr", "paper", "anderson", "lbfgs")
 MAX_EVALUATIONS = 100  # in a run; on a full batch, every step is an epoch
@@ -35,34 +35,44 @@ def train(args: Namespace) -> None:
     rates = choose_rates(case, args)
     torch.set_flush_denormal(True)
     task = build_task(case, DataSource(args.data_dir), device)
-    epochs = args.epochs or max(1, round(case.gradients / task.epoch))
+    epochs = args.epochs or max(1, round(case.budget(task.epoch) / task.epoch))
     steps = args.steps or epochs * task.epoch
     length = f"{steps:,}" if args.steps else f"{epochs:,} × {task.epoch:,}"
     folder = args.out / experiment.name / "train" / case.name
     files.prepare_folder(folder)
     setup = {"task": case.task, "options": case.options, "data_digest": task.data_digest}
 
+    diverged = []
     curves = {}
     predictions = {}
     for name, lr in rates:
         label = f"{name}, lr {lr:g}"
         print(f"\n{label}: {length} steps on {task.data}, on {device}")
-        chosen = method(name)
+        path = folder / checkpoint_name(name, lr, epochs, args)
+        arguments = checkpoints.arguments_at(path) if path.exists() else case.arguments_of(name)
+        chosen = method(name, arguments)
         if task.full_batch:  # NLTGCR's newest step is then only a trial, and `eval` leaves it out
             chosen = replace(chosen, average=True)
-        training = Training(task, chosen, lr, args.seed, device, precision_of(args), args.fused)
-        fit(training, steps, folder / checkpoint_name(name, lr, epochs, args), setup)
+        settings = (args.seed, device, precision_of(args), args.fused, "steps")
+        Training(task, chosen, lr, *settings).warm_up()
+        training = Training(task, chosen, lr, *settings)
+        fit(training, steps, path, setup | {"arguments": arguments})
+        if not training.is_finite:
+            diverged.append(label)
+            continue
         print(f"test: {describe(training.test())}, at the best validation loss")
         curves[label] = training.curve
         if task.forecast is not None:
             predictions[label] = task.forecast(training.model)
 
-    plots.plot_training(
-        curves, task.epoch, f"{experiment.name} on {task.data}", folder / "plot.png"
-    )
-    print(f"\nCheckpoints, with the best weights: {folder}\nPlot: {folder / 'plot.png'}")
+    if curves:
+        title = f"{experiment.name} on {task.data}"
+        plots.plot_training(curves, task.epoch, title, folder / "plot.png")
+        print(f"\nCheckpoints, with the best weights: {folder}\nPlot: {folder / 'plot.png'}")
     if predictions:
         forecasts.save(predictions, task.data, folder)
+    if diverged:
+        raise BenchmarkError(f"{'; '.join(diverged)}: the loss is not finite. Try a lower --lr.")
 
 
 def checkpoint_name(name: str, lr: float, epochs: int, args: Namespace) -> str:
@@ -83,7 +93,7 @@ def choose_case(experiment: config.Experiment, args: Namespace) -> config.Case:
     if not experiment.cases:
         raise BenchmarkError(f"{experiment.name} is not one network. Use `run` for it.")
     cases = [args.case] if args.case else None
-    flags = Namespace(cases=cases, csv=args.csv, column=args.column, seeds=1, no_tuning=True)
+    flags = Namespace(**vars(args) | {"cases": cases, "seeds": 1, "no_tuning": True})
     case = choose_cases(experiment, flags)[0]
     if args.batch_size and not takes_batches(case):
         raise BenchmarkError(
@@ -120,37 +130,26 @@ def fit(training: Training, steps: int, path: Path, setup: dict[str, Any]) -> No
     if path.exists():
         checkpoints.resume(training, path, setup)
         print(f"resumed at step {training.steps:,} from {path}")
-    else:
-        training.record()
     if training.steps > steps:
         raise BenchmarkError(f"{path} is past step {steps}. Raise --epochs, or change --out.")
 
     epoch = training.task.epoch
     evaluation_interval = epoch * math.ceil(steps / epoch / MAX_EVALUATIONS)
     line_interval = evaluation_interval * math.ceil(steps / evaluation_interval / MAX_LINES)
-    bar = tqdm(total=steps, initial=training.steps, unit="step", leave=False, disable=None)
-    with bar, deferred_interrupt() as interrupt:
-        while training.steps < steps:
-            goal = min(steps, (training.steps // evaluation_interval + 1) * evaluation_interval)
-            started = clock(training.device)
-            while training.steps < goal and not interrupt.is_set():
-                training.batch = next(training.batches)
-                training.losses.append(training.step(steps))
-                training.steps += 1
-                bar.update()
-            training.seconds += clock(training.device) - started
 
-            finite = training.steps < goal or training.record()
-            is_due = training.steps == steps or training.steps % line_interval == 0
-            if training.steps == goal and (is_due or not finite):
-                bar.write(progress_line(training))
-            if not finite:
-                bar.write("The loss is not finite: it diverged. Try a lower --lr.")
-                return
-            if is_due or interrupt.is_set():
-                checkpoints.save(training, path, setup)
-            if interrupt.is_set():
-                raise KeyboardInterrupt
+    def after_point() -> None:
+        is_due = training.steps == steps or training.steps % line_interval == 0
+        if is_due or not training.is_finite:
+            tqdm.write(progress_line(training))
+        if is_due and training.is_finite:
+            checkpoints.save(training, path, setup)
+
+    with deferred_interrupt() as interrupt:
+        training.train(steps, evaluation_interval, "", after_point, interrupt.is_set)
+        if interrupt.is_set() and training.is_finite:
+            checkpoints.save(training, path, setup)
+    if interrupt.is_set():
+        raise KeyboardInterrupt
 
 
 def progress_line(training: Training) -> str:

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ Run = dict[str, Any]
 
 BLOW_UP = 100  # a run that ends at this many times its first loss has diverged
 CALIBRATION_BATCHES = 20  # of BatchNorm statistics, for weights that are averaged outside training
+WARM_UP_STEPS = 3
 AUTOCAST_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
@@ -49,7 +51,8 @@ class Training:
 
     The seed alone fixes the first weights, the batches and dropout, whatever the method.
     `precision` is "fp32", or "bf16" or "fp16" for autocast. fp16 also scales the loss. With
-    `fused`, each optimizer that has that option gets it.
+    `fused`, each optimizer that has that option gets it. A budget counts `unit`: "gradients" or
+    "steps".
     """
 
     def __init__(
@@ -61,8 +64,10 @@ class Training:
         device: torch.device,
         precision: str = "fp32",
         fused: bool = False,
+        unit: str = "gradients",
     ) -> None:
         torch.manual_seed(seed)
+        self.unit = unit
         self.task = task
         self.method = method
         self.lr = lr
@@ -88,8 +93,14 @@ class Training:
         self.seconds = 0.0
         self.losses: list[Tensor] = []  # of the steps since the curve's last point
         self.curve: dict[str, list[float | None]] = {}
+        self.is_finite = True  # whether the losses at its last point are
         self.best_loss = math.inf  # on the validation data
         self.best_model: dict[str, Tensor] = {}  # the state dict that gave it
+
+    @property
+    def spent(self) -> int:
+        """Of the budget."""
+        return self.steps if self.unit == "steps" else self.gradients
 
     def backward(self) -> Tensor:
         """Compute the gradient on the current batch, and return the loss."""
@@ -108,9 +119,10 @@ class Training:
         return loss
 
     def step(self, budget: int) -> Tensor:
-        """Take one step on `batch`, in a run of `budget` gradients. Return the loss before it."""
-        factor = self.method.schedule(self.gradients, budget)
-        self.optimizer.param_groups[0]["lr"] = self.lr * factor
+        """Take one step on `batch`, in a run of this budget. Return the loss before it."""
+        factor = self.method.schedule(self.spent, budget)
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.lr * factor
         if self.method.loss_closure:
             return self.step_with_loss_closure()
         if self.method.closure:
@@ -166,8 +178,8 @@ class Training:
         with self.evaluated_model() as model, self.autocast:
             return self.task.evaluate(model, part)
 
-    def record(self) -> bool:
-        """Add a point to the curve, and return whether its losses are finite."""
+    def record(self) -> None:
+        """Add a point to the curve."""
         with self.evaluated_model() as model, self.autocast:
             metrics = self.task.evaluate(model, "validation")
             validation_loss = metrics.pop("loss")
@@ -191,43 +203,65 @@ class Training:
         }
         for name, value in (point | metrics).items():
             self.curve.setdefault(name, []).append(stored(value))
-        return math.isfinite(validation_loss) and (self.steps == 0 or math.isfinite(training_loss))
+        is_training_finite = self.steps == 0 or math.isfinite(training_loss)
+        self.is_finite = math.isfinite(validation_loss) and is_training_finite
 
-    def run(
+    def warm_up(self) -> float:
+        """Take a few steps to load the kernels, and return the seconds of the last one's gradient.
+
+        Afterwards this run is fit for nothing else.
+        """
+        for batch in itertools.islice(self.batches, WARM_UP_STEPS):
+            self.batch = batch
+            self.gradients = 0
+            started = clock(self.device)
+            if isinstance(self.optimizer, NonlinearCG):
+                self.closure()
+            else:
+                self.step(WARM_UP_STEPS)
+        return (clock(self.device) - started) / max(1, self.gradients)
+
+    def train(
         self,
         budget: int,
-        points: int,
+        interval: Fraction | int,
         label: str = "",
-        after_point: Callable[[], None] | None = None,
-    ) -> Run:
-        """Train until `budget` gradients are spent, evaluating `points` times on the way.
+        after_point: Callable[[], None] = lambda: None,
+        should_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Train until the budget is spent, or a loss is not finite. This is the only loop.
 
-        `after_point` is called after each evaluation but the last, when the run can be saved.
+        Args:
+            interval: The share of the budget from one evaluation to the next.
+            after_point: Called after each evaluation, when the run can be saved.
+            should_stop: Asked after each step. The run can be saved if it stops there.
         """
-        finite = True
         if not self.curve:
-            finite = self.record()
+            self.record()
+        if self.spent >= budget:
+            return
+        unit = self.unit.removesuffix("s")
         progress = tqdm(
-            total=budget, initial=self.gradients, desc=label, unit="grad", leave=False, disable=None
+            total=budget, initial=self.spent, desc=label, unit=unit, leave=False, disable=None
         )
         started = clock(self.device)
 
         def count_step(loss: Tensor | float) -> bool:
             """Count a step, evaluate if that is due, and return whether the run has ended."""
-            nonlocal finite, started
+            nonlocal started
             self.steps += 1
             self.losses.append(torch.as_tensor(loss))
-            at_last_point = self.curve["gradients"][-1] or 0
-            if self.gradients * points // budget == at_last_point * points // budget:
-                return not finite
-            self.seconds += clock(self.device) - started
-            finite = self.record()
-            progress.update(self.gradients - progress.n)
-            ended = self.gradients >= budget or not finite
-            if after_point is not None and not ended:
+            progress.update(self.spent - progress.n)
+            at_last_point = int(self.curve[self.unit][-1] or 0)
+            is_due = self.spent >= budget or self.spent // interval > at_last_point // interval
+            stops = should_stop()
+            if is_due or stops:
+                self.seconds += clock(self.device) - started
+            if is_due:
+                self.record()
                 after_point()
-            started = clock(self.device)
-            return ended
+                started = clock(self.device)
+            return stops or self.spent >= budget or not self.is_finite
 
         with progress:
             for batch in self.batches:
@@ -238,8 +272,17 @@ class Training:
                 if count_step(self.step(budget)):
                     break
 
+    def run(
+        self,
+        budget: int,
+        points: int,
+        label: str = "",
+        after_point: Callable[[], None] = lambda: None,
+    ) -> Run:
+        """`train`, with this many evaluations. Return the record that a result file holds."""
+        self.train(budget, Fraction(budget, points), label, after_point)
         losses = self.curve["train" if self.task.full_batch else "validation"]
-        diverged = not finite or (losses[-1] or 0) > BLOW_UP * (losses[0] or 0)
+        diverged = not self.is_finite or (losses[-1] or 0) > BLOW_UP * (losses[0] or 0)
         return {
             "lr": self.lr,
             "seed": self.seed,

@@ -29,8 +29,8 @@ FAMILIES = {
     WINDOW_UPDATE: (WINDOW,),
     ONE_GRADIENT: ("nltgcr",),
     PAPER: ("paper", "paper-normalized", "paper-cosine"),
-    "SGD": ("sgd", "sgd-cosine"),
-    "Nesterov": ("nesterov", "nesterov-cosine"),
+    "SGD": ("sgd", "sgd-cosine", "sgd-warmup-cosine"),
+    "Nesterov": ("nesterov", "nesterov-cosine", "nesterov-warmup-cosine"),
     "Adam": ("adam",),
     TUNED: TUNED_ADAM,
 }

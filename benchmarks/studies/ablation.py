@@ -30,7 +30,7 @@ def rows(
         chosen, lows = default(ablations.ablated(part) if part else NLTGCR), []
         for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
             training = Training(task(label), chosen, 1.0, seed, device)
-            curve = training.run(cases[label].gradients, POINTS)["curve"]
+            curve = training.run(cases[label].budget(task(label).epoch), POINTS)["curve"]
             lows.append(
                 min(filter(None, curve["train" if task(label).full_batch else "validation"]))
             )

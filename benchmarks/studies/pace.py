@@ -37,7 +37,7 @@ def measure(
     def turn(run: Training, count: int) -> float:
         start, before = clock(device), run.gradients
         for run.batch in itertools.islice(run.batches, count):  # noqa: B020
-            run.step(case.gradients)
+            run.step(case.budget(task.epoch))
         return 1000 * (clock(device) - start) / (run.gradients - before)
 
     ours, *rivals = optimizers

@@ -44,7 +44,7 @@ def other_data_first(training: Training, case: config.Case) -> None:
     with training.model.register_forward_pre_hook(reverse):
         training.run(case.gradients, 1)
     training.gradients = training.steps = 0
-    training.curve = {"validation": [first], "train": [first]}
+    training.curve = {"gradients": [0], "validation": [first], "train": [first]}
 
 
 def measure(
