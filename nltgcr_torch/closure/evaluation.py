@@ -276,11 +276,11 @@ class Evaluation:
         with self._rewound():
             spare = self._call_at(layout, p)
             other = layout.gather([param.grad for param in layout.params], out=spare)
-        gradient = layout.gather([param.grad for param in layout.params])
+        gradients = [param.grad for param in layout.params]
         can_clip = not isinstance(self.closure, exact.LossClosure)
         if p is not None and self.for_window and can_clip:
-            self.clipped = _are_clipped_alike(gradient, other, layout)
-        return other.sub_(gradient)
+            self.clipped = _are_clipped_alike(layout.gather(gradients), other, layout)
+        return layout.subtract(other, gradients)
 
     def loss_at(self, layout: FlatLayout, update: Tensor | None) -> float:
         """Return the loss at x + update, or at x, as a mean over the ranks. It may be NaN."""

@@ -18,7 +18,8 @@ from torch.optim import Optimizer
 
 MOST_OBJECTS = 5000  # nearest first; a model is never far from its closure, but a data set may be
 LONGEST = 200  # a longer container holds data
-PLAIN = (str, bytes, int, float, complex, bool, type(None), CodeType)
+PLAIN = frozenset((str, bytes, int, float, complex, bool, type(None), CodeType))
+FIRST = (Tensor, nn.Module)  # these are searched before all else
 OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 
@@ -55,11 +56,21 @@ def reach(closure: object) -> Reach:
             if type(child) in PLAIN or id(child) in seen:
                 continue
             seen[id(child)] = child
-            if issubclass(type(child), Tensor | nn.Module):
+            if issubclass(type(child), FIRST):
                 pending.appendleft(child)
             else:
                 pending.append(child)
     return found
+
+
+def added_attributes(module: nn.Module) -> dict[str, Any]:
+    """Return the attributes that this module has and a bare one lacks."""
+    return {key: value for key, value in vars(module).items() if key not in OWN_ATTRIBUTES}
+
+
+def _is_numbers(value: Any) -> bool:
+    """Return True for the likes of a kernel's size, of which a network holds hundreds."""
+    return type(value) is tuple and PLAIN.issuperset(map(type, value))
 
 
 def _children(item: Any) -> Iterable[Any]:
@@ -67,7 +78,7 @@ def _children(item: Any) -> Iterable[Any]:
     if kind is FunctionType:
         return _of_function(item)
     if issubclass(kind, nn.Module):
-        others = [value for key, value in vars(item).items() if key not in OWN_ATTRIBUTES]
+        others = [value for value in added_attributes(item).values() if not _is_numbers(value)]
         return [*item._modules.values(), *item._parameters.values(), *others, kind]
     if issubclass(kind, Optimizer) and "param_groups" in vars(item):
         return []  # its parameters count only if the closure reaches them in another way

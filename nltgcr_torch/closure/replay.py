@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nltgcr_torch.closure.reach import Reach
+from nltgcr_torch.closure.reach import PLAIN, Reach, added_attributes
 from nltgcr_torch.utils.distributed import is_dtensor
 from nltgcr_torch.utils.tensors import assign, copies
 
@@ -96,7 +96,7 @@ def _has_other_threads() -> bool:
 
 def _storage(tensor: Any) -> Tensor:
     """Return a plain tensor through which this one's memory can be read and written."""
-    if is_dtensor(tensor):
+    if type(tensor) is not Tensor and is_dtensor(tensor):
         tensor = tensor.to_local()
     return tensor.conj() if tensor.is_conj() else tensor
 
@@ -121,11 +121,13 @@ class Slot:
 
 
 def _slots(module: nn.Module) -> list[Slot]:
+    named = [(module._buffers, *item) for item in module._buffers.items()]
+    named += [(vars(module), *item) for item in added_attributes(module).items()]
     return [
         Slot(module, home, name, tensor, tensor._version)
-        for home in (module._buffers, vars(module))
-        for name, tensor in home.items()
-        if isinstance(tensor, Tensor)
+        for home, name, tensor in named
+        if type(tensor) not in PLAIN
+        and isinstance(tensor, Tensor)
         and not nn.parameter.is_lazy(tensor)
         and tensor.layout == torch.strided
         and not (tensor.is_inference() or tensor.is_meta or tensor.is_quantized)
@@ -166,8 +168,9 @@ class ModuleTensors:
         for slot in self.slots:
             slot.home[slot.name] = slot.tensor
             value = self.values.get(id(slot.tensor))
-            if value is not None and value.shape == _storage(slot.tensor).shape:
-                targets.append(_storage(slot.tensor).data)
+            target = None if value is None else _storage(slot.tensor)
+            if value is not None and target is not None and value.shape == target.shape:
+                targets.append(target.data)
                 sources.append(value)
         assign(targets, sources)
 

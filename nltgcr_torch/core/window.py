@@ -117,9 +117,11 @@ class Window:
             return inner(self.stored(self.p), r)
         return inner(self.stored(self.v if self.w is None else self.w), r)
 
-    def direction(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
+    def direction(
+        self, y: Tensor, onto: Tensor, alpha: float = 1.0, out: Tensor | None = None
+    ) -> Tensor:
         """Return onto + alpha · Py."""
-        return combine(self.stored(self.p), y, onto, alpha)
+        return combine(self.stored(self.p), y, onto, alpha, out)
 
     def product(self, y: Tensor, onto: Tensor, alpha: float = 1.0) -> Tensor:
         """Return onto + alpha · Vy."""
@@ -149,7 +151,7 @@ class Window:
         self.v.mul_(keep)
 
     def push_if(self, flag: Tensor, p: Tensor, v: Tensor, norm: Tensor) -> None:
-        """Store a pair if a flag on the device is set.
+        """Store a pair if a flag on the device is set. It overwrites the arguments.
 
         The host cannot know the flag, so it cannot turn the ring. The window must count as full,
         and its rows move up instead: the oldest is always the first.
@@ -158,7 +160,7 @@ class Window:
         for rows, new in ((self.p, p), (self.v, v)):
             for older, newer in itertools.pairwise(rows):
                 older.lerp_(newer, weight)
-            rows[-1].mul_(1 - weight).addcmul_(new, weight / norm)
+            rows[-1].lerp_(new.mul_(weight / norm), weight)
 
     def push(self, p: Tensor, v: Tensor, norm: float | Tensor, w: Tensor | None = None) -> None:
         """Store an orthogonalised pair; `norm` is ‖v‖, or √(p·v) in a conjugate window."""

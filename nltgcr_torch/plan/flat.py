@@ -115,9 +115,13 @@ class FlatLayout:
                 sources.append(view)
         assign(targets, sources)
 
-    def subtract(self, flat: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """Subtract one tensor for each parameter from a flat vector, in place."""
-        torch._foreach_sub_(self.views(flat), [local(part).to(flat.device) for part in tensors])
+    def subtract(self, flat: Tensor, tensors: Sequence[Tensor | None]) -> Tensor:
+        """Subtract one tensor for each parameter from a flat vector, in place. None is zeros."""
+        if any(tensor is None or tensor.dtype != self.dtype for tensor in tensors):
+            return flat.sub_(self.gather(tensors))  # CUDA would need a kernel for each tensor
+        pairs = zip(tensors, self.params, strict=True)
+        parts = [local(tensor, like=param).to(flat.device) for tensor, param in pairs]
+        torch._foreach_sub_(self.views(flat), parts)
         return flat
 
     def take(

@@ -77,7 +77,7 @@ def iterate(problem: Problem, window: Window, settings: Settings) -> Iteration:
     # Lines 6 and 7: y = Vᵀr, and x ← x + Py. Departures: y = Pᵀr, by the Galerkin condition; and
     # the caller bounds the step and averages the weights.
     y = window.project(r)
-    step = window.direction(y, onto=p.zero_())
+    step = window.direction(y, onto=p.zero_(), out=p)
 
     # Departure: a pair that curves downwards gives a step downhill, but is not kept.
     window.forget_if(finite & ~curves_upwards)
