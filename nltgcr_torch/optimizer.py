@@ -329,11 +329,12 @@ class NLTGCR(Optimizer):
         """Set the weights to those that are best to evaluate or save. Calling it is optional.
 
         They are the running average on minibatches, and the last accepted point on a full batch.
-        A call by the transformers `Trainer` does nothing: it would evaluate these weights, but
-        save the others.
+        Weights that you have loaded or resized since the last step stay as they are. The
+        transformers `Trainer`'s own call does nothing: it would evaluate these weights, but save
+        the others.
         """
         if not Callers().is_transformers_trainer:
-            evaluation_weights.show(self.param_groups, self.state)
+            self._stepper.show_evaluation_weights(self.param_groups, self.state)
 
     @torch.no_grad()
     def train(self) -> None:

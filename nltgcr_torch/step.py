@@ -24,6 +24,7 @@ from nltgcr_torch.monitor.stall import StallWatch
 from nltgcr_torch.monitor.unused import warn_of_unused_options
 from nltgcr_torch.plan import evaluation_weights, schedule
 from nltgcr_torch.plan.controls import Mode
+from nltgcr_torch.plan.entries import form_of, prepare
 from nltgcr_torch.plan.plan import is_trained, takes_step
 from nltgcr_torch.plan.state import Group, Groups, Run, State, is_full_batch
 from nltgcr_torch.stats import ONE_GRADIENT, WINDOW
@@ -71,7 +72,7 @@ def _minibatch_update(call: Call, review: Review) -> None:
     else:
         window.leave(call)
         inputs = plan.inputs(review.check, mode)
-        one_gradient_update(plan, inputs, call.memory.compiler, call.run.steps, mode.paused)
+        one_gradient_update(plan, inputs, call.memory.compiler, mode.paused)
         call.run.update = ONE_GRADIENT
     plan.count_step()
 
@@ -87,7 +88,7 @@ def capturable_step(call: Call) -> None:
     counters.to_device(run, plan.pace.device)
 
     inputs = plan.inputs(call.check_gradient(), Mode())
-    one_gradient_update(plan, inputs, call.memory.compiler, run.steps.double(), capturable=True)
+    one_gradient_update(plan, inputs, call.memory.compiler, capturable=True)
     counters.count_step(run, inputs.check.finite)
     run.update = ONE_GRADIENT
     plan.count_step()
@@ -163,6 +164,14 @@ class Stepper:
             for_window=for_window,
         )
 
+    def show_evaluation_weights(self, groups: Groups, state: State) -> None:
+        """Do all of `NLTGCR.eval`."""
+        external = self.memory.external
+        plan = self.memory.planner.plan
+        # A full batch's last point replaces the weights, so it must not undo any change at all.
+        if not is_full_batch(state) or not external.any_changed(plan):
+            evaluation_weights.show(groups, state, external.was_written)
+
     def _update(
         self,
         groups: Groups,
@@ -186,12 +195,28 @@ class Stepper:
                     fused = fused and not self.memory.compiler.has_failed
                     call = Call(groups, state, run, self.memory, evaluation, found_inf, fused)
                     result = self._default(call, allocate_only)
+        except KeyboardInterrupt:
+            self._complete_entries(groups, state, run)
+            raise
         finally:
             run.write(groups)
         torch.clear_autocast_cache()  # an autocast around the loop holds casts of the old weights
         if not counters.are_on_device(run) and run.skipped:
             self.messages.warn_once(SKIPPED)
         return result
+
+    @torch.no_grad()
+    def _complete_entries(self, groups: Groups, state: State, run: Run) -> None:
+        """Fill in what an interrupted step left missing, so that the state saves and loads."""
+        if self.is_paper:
+            self._paper(groups, state, run, None, allocate_only=True)
+            return
+        for group in groups:
+            for param in group["params"]:
+                if state.get(param):
+                    entry = state[param]
+                    form = form_of(param, entry, group["preconditioner"], self.memory.settings)
+                    prepare(entry, param, form)
 
     def _default(self, call: Call, allocate_only: bool) -> StepResult:
         run = call.run
@@ -209,6 +234,8 @@ class Stepper:
             if not call.make_plan() or allocate_only:
                 return StepResult.UNKNOWN
             newcomers.initialise(call)
+            for bucket in call.plan.buckets:
+                bucket.follow_rise(call.rates)
             if call.fused and not call.plan.is_fused:
                 self.messages.warn_once(NOT_FUSED, UserWarning)
             result = self._count(call, capturable)
@@ -239,6 +266,8 @@ class Stepper:
         flat = FlatStep(layout, groups, None if allocate_only else evaluation)
         if not allocate_only and not any(flat.moving):
             return StepResult.UNKNOWN
+        for group in groups:
+            schedule.count_decay(group, float(group["lr"]))
         try:
             loss = paper_step(flat, [state[param] for param in layout.params], run)
         except NotFinite:

@@ -308,8 +308,9 @@ def from_4_to_5(old: Checkpoint) -> Checkpoint:
     entries = old.entries
     if not old.is_paper:
         update = "full-batch" if any(entry.get("window") for entry in entries) else "one-gradient"
+        added = {"window": 0, "peak_scale": 0.0}
         entries = [
-            entry | {"window": 0, "full_batch": entry.get("window", 0)} if entry else {}
+            entry | added | {"full_batch": entry.get("window", 0)} if entry else {}
             for entry in entries
         ]
     for group in groups:

@@ -93,7 +93,7 @@ class Evaluation:
         self.device_type = params[0].device.type if params else "cpu"
         has_autocast = torch.amp.is_autocast_available(self.device_type)
         self.under_autocast = has_autocast and torch.is_autocast_enabled(self.device_type)
-        self.callers = trainers.Callers()
+        self.callers = trainers.Callers(params)
         self.callers.check_accumulation()
 
         found = Reach()
@@ -308,7 +308,8 @@ class Evaluation:
                 layout.gather(layout.params, out=p).sub_(x)
             self._call()
         finally:
-            layout.scatter(x, layout.params)
+            with torch.no_grad():  # Ctrl-C may have struck before `enable_grad` could end
+                layout.scatter(x, layout.params)
         return x
 
     def uses_reduced_precision(self, layout: FlatLayout) -> bool:

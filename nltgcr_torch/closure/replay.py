@@ -294,6 +294,7 @@ class Replay:
             _restore(present)
 
 
+@torch.no_grad()
 def _restore(snapshots: list[Any]) -> None:
     for snapshot in snapshots:
         snapshot.restore()

@@ -1,8 +1,10 @@
 """What trainers and wrappers do around a step. None of them is imported."""
 
+import itertools
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,21 +13,24 @@ from torch.nn.parallel import DistributedDataParallel
 from nltgcr_torch.utils.distributed import fsdp2_parameters, is_dtensor, is_flat_shard, shard_groups
 
 FSDP1 = "FullyShardedDataParallel (FSDP1)"
+LIGHTNING = ("lightning", "lightning_fabric", "pytorch_lightning")
+LIBRARIES = ("nltgcr_torch", "torch", "accelerate", "deepspeed", "transformers", *LIGHTNING)
 
 
 class Callers:
-    """The libraries through which the optimizer was called, as the call stack shows them."""
+    """The libraries that made this call, as the call stack shows them.
 
-    def __init__(self) -> None:
-        self.modules: set[str] = set()
-        self.lightning: Any = None  # its Trainer
-        frame = sys._getframe().f_back
-        while frame is not None:
-            name = frame.f_globals.get("__name__") or ""
-            self.modules.add(name)
-            if name.endswith("loops.optimization.automatic") and "self" in frame.f_locals:
-                self.lightning = getattr(frame.f_locals["self"], "trainer", self.lightning)
-            frame = frame.f_back
+    They tell an optimizer nothing, so this is the last resort. The search ends at the user's own
+    code: a call from a callback is the user's, whichever trainer runs that.
+
+    Args:
+        params: If given, also find the Lightning `Trainer` that is stepping these.
+    """
+
+    def __init__(self, params: Sequence[Tensor] = ()) -> None:
+        names = (frame.f_globals.get("__name__") or "" for frame in _frames())
+        self.modules = set(itertools.takewhile(lambda name: _package(name) in LIBRARIES, names))
+        self.lightning = _lightning_trainer(params[0]) if params else None
 
     @property
     def is_transformers_trainer(self) -> bool:
@@ -33,7 +38,7 @@ class Callers:
 
     @property
     def is_lightning(self) -> bool:
-        return any(name.startswith(("lightning", "pytorch_lightning")) for name in self.modules)
+        return any(_package(name) in LIGHTNING for name in self.modules)
 
     def micro_batches(self) -> int:
         """Return how many make up the gradient. Lightning's closure covers only the last."""
@@ -85,6 +90,34 @@ class Callers:
                 del attributes["log"]
             else:
                 attributes["log"] = earlier
+
+
+def _frames() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _package(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _lightning_trainer(param: Tensor) -> Any:
+    """Return the `Trainer` whose automatic optimization is stepping this parameter, or None.
+
+    The user's code may lie in between, since a LightningModule can override `optimizer_step`.
+    """
+    for frame in _frames():
+        name = frame.f_globals.get("__name__") or ""
+        if _package(name) in LIGHTNING and name.endswith("loops.optimization.automatic"):
+            trainer = getattr(frame.f_locals.get("self"), "trainer", None)
+            groups = [
+                group for each in getattr(trainer, "optimizers", ()) for group in each.param_groups
+            ]
+            if any(param is other for group in groups for other in group["params"]):
+                return trainer
+    return None
 
 
 def find_ddp(modules: Sequence[nn.Module], params: Sequence[Tensor]) -> Any:

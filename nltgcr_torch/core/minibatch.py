@@ -35,6 +35,7 @@ class Scalars:
     descent: Tensor  # the EMA of gradient · update, which normalises the hypergradient
     oscillations: Tensor  # a decaying count of steps whose gradient opposed `average_offset`
     update_scale: Tensor  # a slow EMA of the preconditioned gradient's mean square
+    peak_scale: Tensor  # the highest `update_scale` since the start-up
 
 
 SCALAR_KEYS = tuple(scalar.name for scalar in fields(Scalars))
@@ -116,7 +117,8 @@ class MinibatchStep:
         self.in_lockstep = inputs.in_lockstep
         self.settings = settings = inputs.settings
         self.controls = controls = Controls(*inputs.controls.unbind())
-        self.taken = taken = controls.active * cast(self.check.finite, controls.active)
+        self.taken = taken = controls.active * self.check.finite
+        self.is_taken = taken.bool()
         self.adapting = taken if self.in_lockstep else taken * controls.adapts
         self.starts = [0]
         for state in self.states:
@@ -188,6 +190,7 @@ class MinibatchStep:
         mean_square = scaling.squared_norms / layout.whole_sizes
         scale = self.update_scales[index].lerp(mean_square, self.of(index, self.scale_weights))
         scale = torch.maximum(scale, mean_square / self.settings.max_update_rms**2)
+        scale.add_(self.of(index, self.scalars.peak_scale), alpha=self.settings.scale_floor)
         scaling.apply(scale.clamp_min_(MIN_UPDATE_SCALE).rsqrt_().mul_(self.of(index, step_sizes)))
         for chunk, mask in zip(gradient.chunks, masks, strict=True):
             chunk.mul_(mask)  # masked weights and unused rows stay still
@@ -305,7 +308,7 @@ class MinibatchStep:
         )
 
         # In a settled run, the gradient opposes the offset by at most half a step's descent.
-        is_taken = self.taken.bool()
+        is_taken = self.is_taken
         scale = self.step_scale.clamp_max(1).mul_(self.warm_up)
         opposed = (scalars.descent.addcmul(along_offset, scale) < 0) & is_taken
         scalars.oscillations = averaging.count_oscillations(
@@ -320,7 +323,9 @@ class MinibatchStep:
     def _store(self, log_step_scale: Tensor) -> None:
         scalars = self.scalars
         scalars.update_scale = join([cast(scale, self.taken) for scale in self.update_scales])
-        adapted = self.adapting.bool()
+        has_started_up = scalars.ema_step > self.settings.start_up_steps
+        scalars.peak_scale = scalars.peak_scale.maximum(scalars.update_scale * has_started_up)
+        adapted = self.is_taken if self.in_lockstep else self.adapting.bool()
         scalars.log_step_scale = torch.where(adapted, log_step_scale, scalars.log_step_scale)
         table = torch.stack([getattr(scalars, key) for key in SCALAR_KEYS])
         parts = table.split_with_sizes([state.layout.count for state in self.states], 1)

@@ -26,6 +26,10 @@ class Settings:
 
     min_scale_weight: float = 0.001
     """The least EMA weight of that scale. It is slow, so updates shrink once the data is fitted."""
+    scale_floor: float = 1e-5
+    """Added to that scale, relative to its peak, or rounding noise would undo a perfect fit."""
+    start_up_steps: int = 40
+    """These do not count towards that peak, since a run's first gradients can have any size."""
     max_update_rms: float = 2.0
     """The clip on the update, for a gradient that is much larger than the scale expects."""
 

@@ -11,13 +11,14 @@ been seen to change, a pause must outlast it before the batch counts as full.
 import math
 from enum import Enum, auto
 
+import torch
 from torch import Tensor
 
 from nltgcr_torch.core.minibatch import GradientCheck
 from nltgcr_torch.plan.bucket import Bucket
 from nltgcr_torch.plan.plan import Plan
 from nltgcr_torch.plan.state import Detection, Run
-from nltgcr_torch.updates.full_batch.step import SAME_GRADIENT, relative_change
+from nltgcr_torch.updates.full_batch.step import relative_change, repeat_tolerance
 from nltgcr_torch.utils.tensors import cast
 
 PROBE_INTERVAL = 41  # a prime, so that probes do not keep meeting the same step of a batch
@@ -63,7 +64,8 @@ def probe(run: Run, plan: Plan, check: GradientCheck, may_be_full: bool) -> Verd
         return Verdict.PAUSE
 
     run.residual_check = relative_change(change, detection.step_change)
-    if change > SAME_GRADIENT * detection.step_change:
+    tolerance = repeat_tolerance([member.param for member in plan.active])
+    if change > tolerance * math.hypot(*current):
         return _after_change(run)
     return _after_repeat(run, may_be_full)
 
@@ -127,7 +129,7 @@ def _fingerprint(plan: Plan, check: GradientCheck) -> list[float]:
 
 
 def _fold(bucket: Bucket, check: GradientCheck) -> Tensor:
-    (gradient,) = bucket.pack(bucket.gradients)[0].chunks
+    gradient = cast(torch.cat([part.flatten() for part in bucket.gradients]), bucket.state.scalars)
     if check.factor is not None:
         gradient.mul_(check.factor.to(gradient.device))
     remainder = len(gradient) % FINGERPRINT_SIZE

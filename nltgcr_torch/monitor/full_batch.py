@@ -4,10 +4,9 @@ from torch import Tensor
 
 from nltgcr_torch.monitor import detection, skipped, window
 from nltgcr_torch.monitor.call import Call, StepResult
-from nltgcr_torch.monitor.external import checksum
 from nltgcr_torch.plan.controls import resting_step_size
 from nltgcr_torch.plan.plan import is_trained
-from nltgcr_torch.plan.state import Search, is_full_batch, set_tensors
+from nltgcr_torch.plan.state import Run, Search, is_full_batch, set_tensors
 from nltgcr_torch.stats import FULL_BATCH
 from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
 from nltgcr_torch.updates.full_batch.step import (
@@ -24,10 +23,23 @@ CANNOT_RUN = (
     "way, and none by FSDP1. It takes the one-gradient update instead. Apply fully_shard to the "
     "root module too, or leave full_batch out."
 )
+GAVE_UP = (
+    "NLTGCR's full-batch update found that the gradients do not fit a smooth loss, as when they "
+    "are clipped, or the loss is an absolute error. A minibatch update takes over for a while. To "
+    "keep the faster one, clip with max_grad_norm. Pass full_batch=False to silence this."
+)
+RETRY_SPACING = 5  # clipping may have ceased by then, and so few tries cost little
+
+
+def has_given_up(run: Run) -> bool:
+    """Return whether the full-batch update has failed on this loss, and is not yet due again."""
+    return run.steps < run.next_full_batch
 
 
 def can_run(call: Call) -> bool:
     """Return whether the full-batch update could take these parameters."""
+    if has_given_up(call.run):
+        return False
     params = [member.param for member in call.plan.active]
     return call.plan.is_readable and call.all_adapt and distributed.are_sharded_alike(params)
 
@@ -41,13 +53,14 @@ def is_chosen(call: Call) -> bool:
     if can_run(call):
         enter(call)
         return True
-    if call.plan.is_readable:
+    if call.plan.is_readable and not has_given_up(call.run):
         call.memory.messages.warn_once(CANNOT_RUN, UserWarning)
     return False
 
 
 def enter(call: Call) -> None:
     window.leave(call)
+    call.memory.external.clear()
     call.run.search = Search(batch_started=call.run.steps)
     for member in call.plan.active:
         set_tensors(member.entry, "full_batch", {})
@@ -64,10 +77,7 @@ def take(call: Call) -> StepResult | None:
         return None
 
     layout = call.memory.closure.layout_of(params)
-    modified = False
-    if external.whole_checksum is not None:
-        changed = external.whole_checksum != checksum(layout.gather(params))
-        modified = bool(layout.sum_over_shards(changed.float()))
+    modified = external.any_changed(call.plan)
     search.external_updates = (
         search.external_updates + 1 if modified else search.external_updates / 2
     )
@@ -95,14 +105,23 @@ def take(call: Call) -> StepResult | None:
             repeated = batch_steps > 1 or run.steps < LASTING_BATCH
             leave(call, batch_steps + 2 if repeated else 0)
             return None
+        if outcome is Outcome.MODEL_FAILED:
+            _give_up(call)
+            return None
         run.steps += 1
         run.skipped_in_a_row = 0
         run.update = FULL_BATCH
         result = StepResult.TAKEN
 
-    external.clear()
-    external.whole_checksum = checksum(layout.gather(params))
+    external.after_step(call.plan, run.steps, always=True)
     return result
+
+
+def _give_up(call: Call) -> None:
+    """Hand over to a minibatch update, for several times as long as the run has lasted."""
+    leave(call, batch_steps=0)
+    call.run.next_full_batch = RETRY_SPACING * call.run.steps
+    call.memory.messages.warn_once(GAVE_UP, UserWarning)
 
 
 def _window_still_fits(call: Call, params: list[Tensor]) -> bool:

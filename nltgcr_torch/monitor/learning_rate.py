@@ -12,18 +12,37 @@ from nltgcr_torch.plan.state import Groups
 ADAM_SIZED = 0.02  # if no group's rate reaches this, they were meant for another optimizer
 LEFT_BEHIND = 0.01  # beside a group that does reach it, a rate may well be meant down to this
 FLAT_STEPS = 20  # for which a rate that is set by hand must not have risen; a warm-up rises
+LONGEST_EPOCH = 2000  # steps for which a scheduler may hold its first rate before a warm-up
 
 
 @dataclass
 class Peak:
-    """The highest `lr` that a group has had, and the step at which it had it."""
+    """The highest `lr` that a group has had."""
 
-    lr: float
-    step: int
+    lr: float = 0.0
+    step: int = 0  # at which it first had it
+    has_risen: bool = False  # to there, from another value
+    has_fallen: bool = False  # since then
+
+    def observe(self, lr: float, step: int) -> None:
+        if lr > self.lr:
+            self.has_risen = self.lr > 0
+            self.lr = lr
+            self.step = step
+        self.has_fallen = lr < self.lr
+
+    def is_final(self, step: int, has_scheduler: bool) -> bool:
+        """Return whether a warm-up, even one that rises only once an epoch, must have ended."""
+        if self.lr >= ADAM_SIZED:
+            return True
+        wait = FLAT_STEPS
+        if has_scheduler and not self.has_fallen:
+            wait += self.step if self.has_risen else LONGEST_EPOCH
+        return step >= self.step + wait
 
 
 class LearningRateWatch:
-    """Warns once. A scheduler names its base rate; a loop that sets `lr` shows it with time."""
+    """Warns once. A scheduler's base rate is checked at once, and any peak of `lr` in time."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
@@ -57,23 +76,17 @@ class LearningRateWatch:
         self.steps += 1
         if not self.enabled:
             return
-        if "initial_lr" in groups[0] or "max_lr" in groups[0]:
-            if self.steps == 1:
-                self.check([group.get("max_lr", group.get("initial_lr", 1.0)) for group in groups])
-            return
+        has_scheduler = "initial_lr" in groups[0] or "max_lr" in groups[0]
+        if has_scheduler and self.steps == 1:
+            self.check([group.get("max_lr", group.get("initial_lr", 1.0)) for group in groups])
         if resumed and self.steps == 1:
             self.enabled = False
-            return
 
         for index, group in enumerate(groups):
-            peak = self.peaks.setdefault(index, Peak(0.0, self.steps))
+            peak = self.peaks.setdefault(index, Peak(step=self.steps))
             # A tensor is read only when the step waits for the device anyway.
             readable = not isinstance(group["lr"], Tensor) or self.steps % FLAT_STEPS == 0
-            if peak.lr < ADAM_SIZED and readable and float(group["lr"]) > peak.lr:
-                self.peaks[index] = Peak(float(group["lr"]), self.steps)
-        settled = all(
-            peak.lr >= ADAM_SIZED or self.steps >= peak.step + FLAT_STEPS
-            for peak in self.peaks.values()
-        )
-        if settled:
+            if peak.lr < ADAM_SIZED and readable:
+                peak.observe(float(group["lr"]), self.steps)
+        if all(peak.is_final(self.steps, has_scheduler) for peak in self.peaks.values()):
             self.check([peak.lr for peak in self.peaks.values()])

@@ -15,6 +15,12 @@ from nltgcr_torch.plan import initial
 from nltgcr_torch.plan.controls import Mode
 from nltgcr_torch.stats import WINDOW
 
+MODIFIED = (
+    "Other code keeps changing some of NLTGCR's weights between steps, as a clamp does. While it "
+    "does, those get no averaging, a diagonal preconditioner and a fixed step size, and so may "
+    "learn more slowly. adam_lr sets that step size. A parametrization would avoid the change."
+)
+
 
 class Review:
     """Observes one step. Nothing of the search for a full batch is recorded before `commit`.
@@ -102,4 +108,5 @@ class Review:
         clamped = [member for member in changed if verdicts[member.param]]
         if clamped:
             initial.lower_for_clamped(clamped)
+            call.memory.messages.warn_once(MODIFIED, UserWarning)
         return bool(changed) and call.make_plan()

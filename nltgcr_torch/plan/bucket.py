@@ -222,7 +222,6 @@ class Bucket:
         offset: Stacks,
         rates: dict[int, Rate],
         finite: Tensor,
-        step: Number,
     ) -> None:
         """x ← (1 − decay) x + lr (1 − β) update, for each active member.
 
@@ -231,7 +230,6 @@ class Bucket:
             offset: What 16-bit weights round away is added to it, to be made up.
             rates: By the index of the group.
             finite: Unless this flag is set, there is no weight decay.
-            step: The run's count of steps.
         """
         if not updates:
             return
@@ -243,13 +241,31 @@ class Bucket:
         for (rate, momentum), places in portions.items():
             for alike in self._by_strides(places).values():
                 if rate.weight_decay:
-                    decay = saved_up_decay(decay_fraction(rate.lr, rate.weight_decay), dtype, step)
+                    fraction = decay_fraction(rate.lr, rate.weight_decay)
+                    decay = saved_up_decay(fraction, dtype, rate.decay_sum)
                     taken = finite.to(targets[0])
                     torch._foreach_mul_(_pick(targets, alike), 1 - taken * beside(decay, taken))
                 steps = _pick(updates, alike)
                 add_scaled(_pick(targets, alike), steps, rate.multiplier, 1 - momentum)
         if wanted is not None:
             self._round(wanted, targets, offset, portions)
+
+    def follow_rise(self, rates: dict[int, Rate]) -> None:
+        """Keep what 16-bit weights are owed the same distance, when their `lr` rises.
+
+        The offset is in units of `lr`, and under a low one it holds all that rounding has lost.
+        """
+        if self.params[0].dtype.itemsize > 2:
+            return
+        offsets = defaultdict(list)
+        for member in self.members:
+            ratio = (
+                rates[member.group_index].last_over_present if member.group_index in rates else 1
+            )
+            if isinstance(ratio, Tensor) or ratio < 1:
+                offsets[ratio].append(local(member.entry["average_offset"]))
+        for ratio, same in offsets.items():
+            torch._foreach_mul_(same, beside(ratio, same[0]))
 
     def _portions(self, rates: dict[int, Rate]) -> dict[tuple[Rate, float], list[int]]:
         """Return the places among the active members, by their rate and momentum."""

@@ -81,8 +81,10 @@ def prepare(entry: Entry, param: Tensor, form: Form) -> None:
     shapes_fit = all(
         key in entry and entry[key].shape == shape for key, shape in form.state_shapes.items()
     )
+    is_whole = all(key in entry for key in (*SCALAR_KEYS, *HOST_VALUES))
     if (
         shapes_fit
+        and is_whole
         and _is_beside(entry["step"], param)
         and _is_beside(entry["average_offset"], param)
     ):
@@ -121,6 +123,7 @@ def restart_preconditioner(entry: Entry, param: Tensor, form: Form) -> None:
         if key.startswith(SIDES) or key == "second_moment":
             del entry[key]
     zero = entry["ema_step"].zero_()
+    entry["peak_scale"].zero_()
     entry["host_step"] = 0
 
     for key, shape in form.state_shapes.items():

@@ -4,6 +4,8 @@ On minibatches they are the running average, x − lr (1 − β) (z − z̄). On
 last accepted point, since the newest step is a trial that may yet be taken back.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,20 +15,24 @@ from nltgcr_torch.utils import distributed
 from nltgcr_torch.utils.tensors import local
 
 
-def show(groups: Groups, state: State) -> None:
-    """Put the evaluation weights into the parameters, and keep a copy of the trained ones."""
+def show(groups: Groups, state: State, is_users_own: Callable[[Tensor], bool]) -> None:
+    """Put the evaluation weights into the parameters, and keep a copy of the trained ones.
+
+    Args:
+        is_users_own: Whether the user has set a parameter since the last step. If so, it stays.
+    """
     changed = []
     for group in groups:
         shift = multiplier_of(group) * (1 - group["momentum"])
         for param in group["params"]:
             entry = state.get(param, {})
-            if "average_offset" not in entry or _is_shown(entry):
+            if not _fits(entry, param) or _is_shown(entry) or is_users_own(param):
                 continue
             trained = local(param).clone()
             if tensors_of(entry, "full_batch"):
-                local(param).copy_(local(tensors_of(entry, "full_batch")["last_point"]))
+                _write(param, local(tensors_of(entry, "full_batch")["last_point"]))
             elif shift != 0 and not entry["modified_externally"]:
-                local(param).copy_(_shifted(trained, entry, -shift))
+                _write(param, _shifted(trained, entry, -shift))
                 entry["eval_shift"] = shift
             else:
                 continue
@@ -42,10 +48,23 @@ def hide(groups: Groups, state: State) -> None:
         for param in group["params"]:
             entry = state.get(param)
             if entry and _is_shown(entry):
-                local(param).copy_(_trained_weights(local(param), entry))
+                if _fits(entry, param):
+                    _write(param, _trained_weights(local(param), entry))
+                entry.pop("train_weights", None)
                 entry["eval_shift"] = 0.0
                 changed.append(param)
     distributed.reshard(changed)
+
+
+def _fits(entry: Entry, param: Tensor) -> bool:
+    """Return whether the parameter has an average, and has not been resized since."""
+    shape = distributed.whole_shape(param)
+    return "average_offset" in entry and entry["average_offset"].shape == shape
+
+
+def _write(param: Tensor, values: Tensor) -> None:
+    """Autograd's count of writes must show only the user's."""
+    local(param).data.copy_(values)
 
 
 def _is_shown(entry: Entry) -> bool:
@@ -53,12 +72,12 @@ def _is_shown(entry: Entry) -> bool:
 
 
 def _trained_weights(current: Tensor, entry: Entry) -> Tensor:
-    """Return the weights to train on, and drop the copy of them from the entry."""
+    """Return the weights to train on."""
     shift = entry["eval_shift"]
     recomputed = _shifted(current, entry, shift)
     if "train_weights" not in entry:  # torch.distributed.checkpoint leaves it out
         return recomputed
-    kept = local(entry.pop("train_weights")).to(current)
+    kept = local(entry["train_weights"]).to(current)
     if tensors_of(entry, "full_batch"):
         shown = local(tensors_of(entry, "full_batch")["last_point"]).to(current)
     else:
@@ -67,5 +86,6 @@ def _trained_weights(current: Tensor, entry: Entry) -> Tensor:
 
 
 def _shifted(weights: Tensor, entry: Entry, multiple: float) -> Tensor:
-    offset = local(entry["average_offset"]).to(weights.device)
+    """Weights that have been pruned to zero stay there."""
+    offset = local(entry["average_offset"]).to(weights.device) * (weights != 0)
     return torch.add(weights, offset, alpha=multiple).to(weights.dtype)

@@ -33,7 +33,9 @@ class Rate:
     lr: Number  # as the user gave it
     multiplier: Number  # of the update: `lr`, with a smooth decay compensated
     adaptation: Number  # from 0 to 1: how quickly the step size may adapt
+    last_over_present: Number  # the last step's `multiplier` over this one, if that is under 1
     weight_decay: float  # the decoupled kind
+    decay_sum: Number  # of the fractions that it has asked for, this step's included
 
 
 def is_moving(group: Group) -> bool:
@@ -51,17 +53,32 @@ def follow(group: Group, settings: Settings) -> Rate:
     kept = lr / _at_least(last["last_lr"], TINY_LR)
     is_smooth = kept >= settings.smooth_decay
 
-    compensation = last["compensation"] / _at_least(kept, TINY_LR)
-    compensation = _at_most(_at_least(compensation, 1.0), settings.ceiling)
+    compensation = _at_most(last["compensation"] / _at_least(kept, TINY_LR), settings.ceiling)
     compensation = _where(is_smooth, compensation, last["compensation"]) if group["adapt"] else one
-    # A cut stops the adaptation of the step size, until `lr` rises again.
-    adapting = _where(kept > 1, one, _where(is_smooth, last["adapting"], 0.0))
+    adapting = _where(is_smooth, last["adapting"], 0.0)
+    # A rise ends what a decay or a cut began: the step follows `lr`, and its size adapts.
+    compensation = _where(kept > 1, one, compensation)
+    adapting = _where(kept > 1, one, adapting)
+
+    multiplier = lr * compensation
+    last_multiplier = last["last_lr"] * last["compensation"]
+    last_over_present = _at_most(last_multiplier / _at_least(multiplier, TINY_LR), 1.0)
     _record(group, {"last_lr": lr, "compensation": compensation, "adapting": adapting})
 
     # Under a warm-up or a small `lr`, the weights answer a change of the step size more slowly.
-    multiplier = lr * compensation
     adaptation = adapting * _at_most(multiplier, 1.0) ** 0.5
-    return Rate(lr, multiplier, adaptation, decoupled_decay(group))
+    decay_sum = count_decay(group, lr)
+    return Rate(lr, multiplier, adaptation, last_over_present, decoupled_decay(group), decay_sum)
+
+
+def count_decay(group: Group, lr: Number) -> Number:
+    """Add this step's weight decay to the group's running sum, and return that."""
+    total = group.get("schedule", {}).get("decay_sum", 0.0)
+    if isinstance(total, Tensor) and isinstance(lr, Tensor):
+        total = total.to(lr.device)
+    total = total + decay_fraction(lr, decoupled_decay(group))
+    _record(group, {"decay_sum": total})
+    return total
 
 
 def _record(group: Group, values: dict[str, Number]) -> None:
@@ -116,16 +133,20 @@ def decay_fraction(lr: Number, weight_decay: float) -> Number:
     return lr * (ADAMW_DEFAULT_LR * weight_decay)
 
 
-def saved_up_decay(fraction: Number, dtype: torch.dtype, step: Number) -> Number:
+def saved_up_decay(fraction: Number, dtype: torch.dtype, decay_sum: Number) -> Number:
     """Return the decay to apply at this step to weights of this dtype.
 
     One step's decay is far below the rounding of 16-bit weights. For those it is applied in one
     go, each time that it has added up to two units in the last place.
+
+    Args:
+        fraction: What this step asks for.
+        decay_sum: What all steps have asked for, this one included.
     """
     if dtype.itemsize > 2:
         return fraction
     portion = 2 * torch.finfo(dtype).eps
-    portions = _floor((step + 1) * fraction / portion) - _floor(step * fraction / portion)
+    portions = _floor(decay_sum / portion) - _floor(_at_least(decay_sum - fraction, 0.0) / portion)
     return portions * portion
 
 

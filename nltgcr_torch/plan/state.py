@@ -68,6 +68,8 @@ class Search:
     radius: float = 0.0  # of the trust region
     step_size: float = 0.0  # the RMS of the last step
     has_last_point: bool = False  # whether a point has been accepted
+    asymmetry: float = 1.0  # of the recent steps; 0 if the loss is quadratic, and at most 1
+    misfit: float = 0.0  # a slow EMA of the same
     retries: int = 0  # steps from that point that were rejected
     loss: float = 0.0  # at that point
     loss_repeats: bool = True  # whether the loss came out the same at the last check
@@ -123,6 +125,7 @@ class Run:
     residual_check: float = 1.0
     update: str = NO_UPDATE
     skipped_in_a_row: int = 0  # since the host noticed the first
+    next_full_batch: int = 0  # once that update has given up: the count of steps at its next try
     detection: Detection = field(default_factory=Detection)
     search: Search = field(default_factory=Search)
     paper: PaperRecord = field(default_factory=PaperRecord)

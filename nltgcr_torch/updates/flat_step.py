@@ -161,8 +161,8 @@ class FlatStep:
         params = enumerate(self.layout.params)
         self.layout.scatter(point, [None if place in still else param for place, param in params])
 
-    def move(self, update: Tensor, step: int) -> None:
-        """x ← (1 − decay) x + lr · update in each group. `step` is the run's count of steps."""
+    def move(self, update: Tensor) -> None:
+        """x ← (1 − decay) x + lr · update in each group."""
         places_by_rate: dict[float, list[int]] = defaultdict(list)
         weights_by_decay = defaultdict(list)
         for group, places in zip(self.groups, self.moving, strict=True):
@@ -170,9 +170,10 @@ class FlatStep:
             places_by_rate[lr] += places
             if decoupled_decay(group):
                 fraction = decay_fraction(lr, decoupled_decay(group))
+                total = float(group["schedule"]["decay_sum"]) if places else 0.0
                 for place in places:
                     weight = local(self.layout.params[place])
-                    weights_by_decay[saved_up_decay(fraction, weight.dtype, step)].append(weight)
+                    weights_by_decay[saved_up_decay(fraction, weight.dtype, total)].append(weight)
         for decay, weights in weights_by_decay.items():
             torch._foreach_mul_(weights, 1 - decay)
         self.layout.add_to_weights(update, places_by_rate)

@@ -13,7 +13,6 @@ from nltgcr_torch.core.minibatch import MinibatchStep, StepInputs
 from nltgcr_torch.core.preconditioner import Sketching, Statistics
 from nltgcr_torch.plan.bucket import Bucket
 from nltgcr_torch.plan.plan import Plan
-from nltgcr_torch.plan.schedule import Number
 from nltgcr_torch.updates.compilation import Compiler, own_arithmetic
 
 # A captured step must be the same at every replay, so the device alone decides what is due.
@@ -45,20 +44,18 @@ def one_gradient_update(
     plan: Plan,
     inputs: StepInputs,
     compiler: Compiler,
-    steps: Number,
     paused: bool = False,
     capturable: bool = False,
 ) -> None:
     """Update the weights and the state.
 
     Args:
-        steps: The run's count of steps.
         paused: If so, the weights stay as they are.
     """
 
     def finish(bucket: Bucket, updates: list[Tensor], offset: Stacks, lesson: Lesson) -> None:
         lesson.teach(bucket, phases[bucket])
-        bucket.apply(None if paused else updates, offset, plan.rates, inputs.check.finite, steps)
+        bucket.apply(None if paused else updates, offset, plan.rates, inputs.check.finite)
 
     phases = {bucket: EVERY_PHASE if capturable else bucket.phase() for bucket in plan.buckets}
     with own_arithmetic(plan):

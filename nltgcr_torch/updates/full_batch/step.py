@@ -5,6 +5,10 @@ about Hs. The pair joins the window, and the next step minimises the quadratic m
 that the window gives. Each step is only a trial until the next gradient has been seen.
 
 Now and then a *check* puts the weights at the last accepted point, to see its gradient again.
+
+A Hessian is symmetric, so two steps must have s₁·y₂ = s₂·y₁. Their *asymmetry* shows how far the
+model is from the truth, with no loss value. It stays high if the gradient is clipped or the loss
+has kinks. The trust region is then cautious, and in the end this update gives up.
 """
 
 import math
@@ -27,7 +31,7 @@ from nltgcr_torch.utils.precision import without_tf32
 from nltgcr_torch.utils.tensors import assign, dot, local
 
 PATIENCE = 3  # failed steps, NaNs or changes from outside that may be chance; one more is acted on
-SAME_GRADIENT = 0.1  # the most change over a pause, relative to that over a step, that is not noise
+SAME_LOSS = 0.01  # a loss that changes more over a check, relative to itself, is a running total
 CHECK_INTERVAL = 100  # steps between routine checks, each of which costs a gradient
 LASTING_BATCH = 100  # a batch that lasts this many steps is worth this update, even if it changes
 ALARM_GROWTH = 2.0  # after a false alarm, the gradient must grow this much more to raise the next
@@ -36,6 +40,11 @@ NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another los
 # that it says little.
 MAYBE_ROUNDING = 100
 NEAR_ROUNDING = 10
+MISFIT_WEIGHT = (
+    1 / 30
+)  # of a step in the slow EMA of the asymmetry; a run's start is never quadratic
+MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
+CONVERGING = 1e-3  # a gradient under this fraction of the first proves the model useful anyway
 
 
 class Outcome(Enum):
@@ -43,6 +52,7 @@ class Outcome(Enum):
 
     TAKEN = auto()
     BATCH_CHANGED = auto()  # nothing was done, and the minibatch update must take over
+    MODEL_FAILED = auto()  # the same, from the point that this call has accepted
 
 
 def relative_change(over_pause: float, over_step: float) -> float:
@@ -50,6 +60,12 @@ def relative_change(over_pause: float, over_step: float) -> float:
     if over_step > 0:
         return over_pause / over_step
     return 1.0 if over_pause > 0 else 0.0
+
+
+def repeat_tolerance(params: Sequence[Tensor]) -> float:
+    """Return how much rounding may change a gradient that is computed again, relative to its norm."""
+    coarsest = max(torch.finfo(param.dtype).eps for param in params)
+    return max(coarsest, MAYBE_ROUNDING * torch.finfo(torch.float32).eps)
 
 
 def window_fits(entry: Entry, m: int) -> bool:
@@ -145,20 +161,27 @@ class FullBatchUpdate:
 
         if search.checking:
             search.noise_evidence = 0
+        elif search.misfit > MAX_MISFIT and search.retries == 0:
+            return Outcome.MODEL_FAILED
         else:
-            self._move(scratch=g, last_length=math.sqrt(dots.ss))
+            self._move(scratch=g, last_length=math.sqrt(dots.ss), weights_norm=math.sqrt(dots.xx))
         return Outcome.TAKEN
 
     def _measure(self, g: Tensor, s: Tensor, y: Tensor) -> SimpleNamespace:
         """Fill in the last step s and the gradient's change y, and read their inner products."""
         step = self.step
+        self.layout.gather(self.layout.params, out=s)
+        squared_weights = dot(s, s)
         if self.search.has_last_point:
-            self.layout.gather(self.layout.params, out=s)
             step.zero_still(self.layout.subtract(s, self.last_point))
         else:
             s.zero_()
         step.zero_still(self.layout.subtract(y.copy_(g), self.last_gradient))
+        newest = self.search.pairs - 1
         dots = step.read(
+            xx=squared_weights,
+            py=dot(self.window.p[newest], y) if newest >= 0 else None,
+            vs=dot(self.window.v[newest], s) if newest >= 0 else None,
             gg=dot(g, g),
             ss=dot(s, s),
             sy=dot(s, y),
@@ -167,6 +190,9 @@ class FullBatchUpdate:
             loss=step.loss_term(),
         )
         dots.slope_before = dots.sg - dots.sy
+        dots.asymmetry = 1.0
+        if dots.py is not None and dots.sy > 0:  # the stored pair has p·v = 1
+            dots.asymmetry = min(1.0, abs(dots.py - dots.vs) / math.sqrt(dots.sy))
         is_exact = step.options["jvp"] != FINITE_DIFFERENCE
         if dots.ss > 0 and is_exact and step.closure and step.closure.can_replay:
             y.copy_(step.hessian_product(s))  # exactly, and at the new point
@@ -185,7 +211,12 @@ class FullBatchUpdate:
             self.run.curvature = dots.sy / dots.ss
 
         length = 0.0 if modified else math.sqrt(dots.ss)
-        trial = trust_region.Trial(length, dots.slope_before, dots.sg, dots.loss)
+        trial = trust_region.Trial(length, dots.slope_before, dots.sg, dots.loss, dots.asymmetry)
+        if length > 0:
+            is_converging = dots.gg < CONVERGING**2 * search.first_grad_squared
+            misfit = 0.0 if is_converging else dots.asymmetry
+            search.misfit += MISFIT_WEIGHT * (misfit - search.misfit)
+            trust_region.note_asymmetry(trial, search)
         # When a repeated minibatch gives way to the next, the gradient jumps.
         watching = self.is_guess and batch_steps < LASTING_BATCH and length > 0
         alarm = watching and self._has_grown(dots, search.suspect_growth)
@@ -228,9 +259,10 @@ class FullBatchUpdate:
         search = self.search
         self.run.residual_check = relative_change(math.sqrt(dots.yy), search.step_change)
         if dots.loss is not None:
-            tolerance = SAME_GRADIENT**2 * abs(search.loss)
+            tolerance = SAME_LOSS * abs(search.loss)
             search.loss_repeats = abs(dots.loss - search.loss) <= tolerance
-        return dots.yy <= (SAME_GRADIENT * search.step_change) ** 2 + self._rounding(MAYBE_ROUNDING)
+        tolerance = repeat_tolerance(self.layout.params)
+        return dots.yy <= tolerance**2 * dots.gg + self._rounding(MAYBE_ROUNDING)
 
     def _rounding(self, units: float) -> float:
         """Return the g·g of a gradient that is this many rounding errors of the first one."""
@@ -272,7 +304,7 @@ class FullBatchUpdate:
         with without_tf32():
             self.preconditioner.update(g.mul_(clip))
 
-    def _move(self, scratch: Tensor, last_length: float) -> None:
+    def _move(self, scratch: Tensor, last_length: float, weights_norm: float) -> None:
         """Step from the last accepted point, within the trust region."""
 
         def load_gradient(out: Tensor) -> Tensor:
@@ -288,14 +320,15 @@ class FullBatchUpdate:
         length = lr * self.layout.sum_over_shards(dot(uphill, uphill)).sqrt()
 
         unit_rms = math.sqrt(self.layout.whole_size)
-        radius = min(self.search.radius, self.layout.longest_step, self._cap() * unit_rms)
+        radius = trust_region.bounded_radius(self.search, weights_norm, self.first_radius)
+        radius = min(radius, self.layout.longest_step, self._cap() * unit_rms)
         if len(self.window):
             # Beyond the model's minimum the loss only rises, so lr counts as at most 1.
             scale = (radius / length).clamp_max(1 / max(1, lr))
         else:
             # No curvature gives a length. It stops at an RMS of 1, as the loss may be unbounded.
             scale = min(1, lr) * min(radius, unit_rms, 2 * last_length or radius) / length
-        self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0), self.run.steps)
+        self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0))
 
     def _cap(self) -> float:
         """Return the lowest `max_step_size` of any group."""

@@ -11,6 +11,13 @@ RETENTION = 0.7  # of the radius: a short step does not take away at once what l
 OVERSHOOT = 3.0  # of the slope; at 1 the loss starts to rise, but such steps still pay off later
 MAX_RISE = 0.2  # of the loss: catches a step over a ridge, which the slopes at its ends do not show
 
+# Where the loss is not known to be quadratic
+MAX_ASYMMETRY = 0.25  # of one step; with more, the next three constants replace those above
+BLIND_GROWTH = 2.0
+BLIND_OVERSHOOT = 0.5
+PROVEN_ASYMMETRY = 0.05  # of the recent steps; with more, a step is bounded by the weights
+MAX_RELATIVE_STEP = 0.2
+
 
 @dataclass
 class Trial:
@@ -20,13 +27,20 @@ class Trial:
     slope_before: float  # the derivative of the loss along the step, at its start
     slope_after: float  # and at its end
     loss: float | None  # at its end, if the step has a closure
+    asymmetry: float  # against the step before it
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the sizes of its slopes mean anything. A clipped gradient keeps only the signs."""
+        return self.asymmetry < MAX_ASYMMETRY
 
 
 def is_acceptable(trial: Trial, search: Search) -> bool:
     """Return False if the step overshot by far, or raised the loss by much."""
     if trial.length == 0:
         return True
-    if trial.slope_after > OVERSHOOT * abs(trial.slope_before):
+    overshoot = OVERSHOOT if trial.is_quadratic else BLIND_OVERSHOOT
+    if trial.slope_after > overshoot * abs(trial.slope_before):
         return False
     if trial.loss is None or not search.loss_repeats:
         return True
@@ -52,6 +66,10 @@ def accept(trial: Trial, search: Search, near_rounding: bool) -> None:
         curves_upwards = trial.slope_after > trial.slope_before
         growth = CAUTIOUS_GROWTH if went_down and curves_upwards else 0.5
         search.radius = growth * trial.length
+    elif trial.length > 0 and not trial.is_quadratic:
+        # Only a slope that is still negative proves that the loss has fallen.
+        longer = max(RETENTION * search.radius, BLIND_GROWTH * trial.length)
+        search.radius = longer if trial.slope_after <= 0 else trial.length
     elif trial.length > 0 and went_down:
         search.radius = max(RETENTION * search.radius, GROWTH * trial.length)
     elif trial.length > 0:
@@ -59,6 +77,18 @@ def accept(trial: Trial, search: Search, near_rounding: bool) -> None:
     elif search.retries == 0 and not near_rounding:  # the step was lost in rounding
         search.radius *= 2
     note_loss(trial.loss, search)
+
+
+def note_asymmetry(trial: Trial, search: Search) -> None:
+    """Trust is lost at once, and regained by halves, since one step may agree by chance."""
+    search.asymmetry = max(trial.asymmetry, search.asymmetry / 2)
+
+
+def bounded_radius(search: Search, weights_norm: float, first_radius: float) -> float:
+    """Return the longest that the next step may be."""
+    if search.asymmetry < PROVEN_ASYMMETRY:
+        return search.radius
+    return min(search.radius, max(first_radius, MAX_RELATIVE_STEP * weights_norm))
 
 
 def note_loss(loss: float | None, search: Search) -> None:

@@ -116,7 +116,7 @@ class PaperStep:
                 if is_tensor and (key not in known or value.shape != whole_shape(param)):
                     del entry[key]
                     fits = False
-            if any(key not in entry for key in self.p_keys):
+            if any(key not in entry for key in (*self.p_keys, *self.v_keys)):
                 fits = False
         return fits
 
@@ -195,7 +195,7 @@ class PaperStep:
             update.mul_(length)
         if self.velocity is not None:
             self.velocity.copy_(update)
-        step.move(update, self.run.steps)
+        step.move(update)
 
         self.run.residual_check = residual_check
         self.record.step_size = proposal.step_size * length

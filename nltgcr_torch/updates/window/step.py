@@ -137,7 +137,7 @@ class WindowUpdate:
                     bucket, self.phases[index]
                 )
                 own = None if paused else views[index]
-                bucket.apply(own, offsets[index], plan.rates, self.finite, run.steps)
+                bucket.apply(own, offsets[index], plan.rates, self.finite)
 
 
 def _directions(
