@@ -9,6 +9,15 @@ ONE_GRADIENT = "one-gradient"
 FULL_BATCH = "full-batch"
 PAPER = "paper"
 
+# The values in `Stats.guesses`.
+REPEATED_BATCHES = "repeated batches"
+ROUGH_LOSS = "rough loss"
+MODIFIED_WEIGHTS = "modified weights"
+CLIPPING_CLOSURE = "clipping closure"
+OSCILLATION = "oscillation"
+LR_DECAY = "lr decay"
+LR_CUT = "lr cut"
+
 
 @dataclass
 class Stats:
@@ -31,6 +40,9 @@ class Stats:
             finite difference.
         update: Which update the last step took: "window", "one-gradient", "full-batch" or
             "paper". Before the first step it is "none".
+        guesses: What the default method has concluded about the loop, and is now acting on. Any
+            of "repeated batches", "rough loss", "modified weights", "clipping closure",
+            "oscillation", "lr decay" and "lr cut". docs/troubleshooting.md says what each does.
     """
 
     steps: int = 0
@@ -43,6 +55,7 @@ class Stats:
     skipped: int = 0
     lost_probes: int = 0
     update: str = NO_UPDATE
+    guesses: tuple[str, ...] = ()
 
     @property
     def full_batch(self) -> bool:

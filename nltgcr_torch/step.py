@@ -105,9 +105,17 @@ class Stepper:
         self.stall_watch = StallWatch()
 
     @torch.compiler.disable
-    @torch.no_grad()
     def step(self, optimizer: Any, closure: Any, scaler: Any, is_compiled: bool) -> Any:
         """Do all of `NLTGCR.step`. `is_compiled` says that `torch.compile` has wrapped that."""
+        was_grad_enabled = torch.is_grad_enabled()
+        try:
+            with torch.no_grad():
+                return self._step(optimizer, closure, scaler, is_compiled)
+        except KeyboardInterrupt:  # it may have struck while `no_grad` began or ended
+            torch.set_grad_enabled(was_grad_enabled)
+            raise
+
+    def _step(self, optimizer: Any, closure: Any, scaler: Any, is_compiled: bool) -> Any:
         groups = optimizer.param_groups
         state = optimizer.state
         has_state = any(state.values())

@@ -4,6 +4,7 @@ import math
 
 from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.monitor import counters
+from nltgcr_torch.monitor.guesses import guesses_of
 from nltgcr_torch.monitor.skipped import unnoticed_skips
 from nltgcr_torch.plan.controls import max_log_step_scale, resting_step_size
 from nltgcr_torch.plan.schedule import is_moving, multiplier_of
@@ -34,6 +35,7 @@ def stats_of(groups: Groups, state: State, settings: Settings) -> Stats:
         skipped=run.skipped + skips,
         lost_probes=run.lost_probes,
         update=run.update,
+        guesses=guesses_of(started, state, run, settings),
     )
 
 

@@ -14,7 +14,7 @@ from nltgcr_torch.core.minibatch import GradientCheck
 from nltgcr_torch.monitor.call import Call
 from nltgcr_torch.monitor.skipped import PATIENCE
 from nltgcr_torch.plan.controls import Mode
-from nltgcr_torch.plan.state import Groups
+from nltgcr_torch.plan.state import Groups, WindowRecord
 from nltgcr_torch.stats import WINDOW
 from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
 from nltgcr_torch.updates.window.step import WindowUpdate
@@ -98,7 +98,7 @@ def _review(call: Call, was_finite: bool) -> bool:
     record = call.run.window
     seems_clipped = call.closure.clipped is not None and bool(call.closure.clipped)
     record.clipped_reviews = record.clipped_reviews + 1 if seems_clipped else 0
-    if record.clipped_reviews > PATIENCE:
+    if is_clipping(record):
         call.memory.messages.warn_once(CLIPPED, UserWarning)
 
     record.failed_products = 0 if was_finite else record.failed_products + 1
@@ -107,6 +107,11 @@ def _review(call: Call, was_finite: bool) -> bool:
     if not was_finite:
         raise NotFinite
     return True
+
+
+def is_clipping(record: WindowRecord) -> bool:
+    """Return whether the closure has seemed to clip its gradient too often for chance."""
+    return record.clipped_reviews > PATIENCE
 
 
 def leave(call: Call) -> None:

@@ -20,10 +20,11 @@ from nltgcr_torch.solvers.problem import Point, Roots
 from nltgcr_torch.solvers.result import Result, Status
 from nltgcr_torch.solvers.stopping import Patience, Stall, StoppingTest
 
-# A batch keeps each problem's status as a number: its place in `Status`, or one of these two.
+# A batch keeps each problem's status as a number: its place in `Status`, or one of these three.
 STATUSES = list(Status)
 RUNNING = -1
 CANDIDATE = -2
+BLOCKED = -3  # stuck before a NaN; it becomes NON_FINITE unless the check finds a solution
 
 
 def code_of(status: Status) -> int:
@@ -44,6 +45,7 @@ class Outcome:
     slope: Each = None  # ‖ΔF‖ / ‖Δx‖ over the step that was tried
     stuck: Each = False  # no step can help any more
     singular: Each = False  # the same, because the Jacobian is singular
+    blocked: Each = False  # if it gets stuck now, NaNs or infinities in its way are the cause
     converged: Each = False  # by the method's own measure, which is finer than the residual's norm
     progress: Each = None  # that measure, if stagnation is to be judged by it
 
@@ -184,7 +186,9 @@ class Solve:
                 continue
 
             codes = each.full(best.x, RUNNING)
-            codes = each.where(stuck & (self.iterations_left > 0), code_of(failure), codes)
+            has_failed = stuck & (self.iterations_left > 0)
+            codes = each.where(has_failed, code_of(failure), codes)
+            codes = each.where(has_failed & outcome.blocked, BLOCKED, codes)
             codes = each.where(outcome.singular, code_of(Status.BREAKDOWN), codes)
             codes = each.where(candidate, CANDIDATE, codes)
             codes = each.where(done & each.not_(finite), code_of(Status.NON_FINITE), codes)
@@ -222,9 +226,10 @@ class Solve:
         elif each.all_(codes == code_of(Status.NON_FINITE)):
             solved = each.full(point.x, False)
         else:
-            has_failed = codes >= 0
+            has_failed = (codes >= 0) | (codes == BLOCKED)
             solved = self.test.is_solved(point, stalled=has_failed)
         codes = each.where(codes == CANDIDATE, RUNNING, codes)
+        codes = each.where(codes == BLOCKED, code_of(Status.NON_FINITE), codes)
         out_of_iterations = (codes == RUNNING) & (self.iterations_left <= 0)
         codes = each.where(out_of_iterations, code_of(Status.MAX_ITER), codes)
         self._record(point, each.where(solved, code_of(Status.CONVERGED), codes))

@@ -5,6 +5,7 @@ step, while the others go on. With bounds, unknowns that press against one are l
 window's model, and the step is cut off at the others.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -52,6 +53,7 @@ class LBFGS(Method):
         self.length = each.full(x, 1.0)
         self.backtracks = each.full(x, 0)
         self.just_restarted = each.full(x, True)
+        self.blocked = each.full(x, False)  # whether the last trial that clearly failed gave a NaN
         self.direction = self._direction()
 
     def step(self) -> Outcome:
@@ -66,8 +68,9 @@ class LBFGS(Method):
         slope_after = slope_before + secant.s_dot_y
         change = trial.merit - point.merit
         fell_enough = (change < 0) & (change <= ARMIJO * slope_before)
-        flattened = (change <= FLAT * eps * abs(point.merit)) & (abs(slope_after) < -slope_before)
-        accepted = fell_enough | flattened
+        has_not_risen = change <= FLAT * eps * abs(point.merit)
+        accepted = fell_enough | (has_not_risen & (abs(slope_after) < -slope_before))
+        self.blocked = not_(trial.merit < math.inf) | (self.blocked & has_not_risen)
 
         curved = accepted & (secant.s_dot_y > eps * secant.s_norm * secant.y_norm)
         if each.any_(curved):
@@ -89,7 +92,8 @@ class LBFGS(Method):
         self.just_restarted = (self.just_restarted & not_(accepted)) | search_failed
         if each.maybe_any(accepted | search_failed):
             self.direction = where(accepted | search_failed, self._direction(), self.direction)
-        return Outcome(slope=divide(secant.y_norm, secant.s_norm), stuck=stuck)
+        slope = divide(secant.y_norm, secant.s_norm)
+        return Outcome(slope=slope, stuck=stuck, blocked=self.blocked)
 
     def _restart(self, restart: Each, search_failed: Each, last_length: Each) -> None:
         """Empty these problems' windows. The next step is along the gradient."""

@@ -40,9 +40,7 @@ NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another los
 # that it says little.
 MAYBE_ROUNDING = 100
 NEAR_ROUNDING = 10
-MISFIT_WEIGHT = (
-    1 / 30
-)  # of a step in the slow EMA of the asymmetry; a run's start is never quadratic
+MISFIT_WEIGHT = 1 / 30  # of a step in the asymmetry's EMA; slow, as no run starts out quadratic
 MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
 CONVERGING = 1e-3  # a gradient under this fraction of the first proves the model useful anyway
 
@@ -63,7 +61,7 @@ def relative_change(over_pause: float, over_step: float) -> float:
 
 
 def repeat_tolerance(params: Sequence[Tensor]) -> float:
-    """Return how much rounding may change a gradient that is computed again, relative to its norm."""
+    """Return how far rounding may change a recomputed gradient, relative to its norm."""
     coarsest = max(torch.finfo(param.dtype).eps for param in params)
     return max(coarsest, MAYBE_ROUNDING * torch.finfo(torch.float32).eps)
 

@@ -31,7 +31,7 @@ class Trial:
 
     @property
     def is_quadratic(self) -> bool:
-        """Whether the sizes of its slopes mean anything. A clipped gradient keeps only the signs."""
+        """Whether the sizes of its slopes mean anything. Clipping keeps only their signs."""
         return self.asymmetry < MAX_ASYMMETRY
 
 
