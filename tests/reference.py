@@ -86,7 +86,7 @@ class Parameter:
         if self.is_matrix:
             self.output = Side(*weight.shape)
             self.input = Side(*weight.T.shape)
-        self.moment = self.scale = 0
+        self.moment = self.scale = self.peak = 0
         self.offset = self.update_ema = torch.zeros_like(weight)
 
     def update(self, g, t):
@@ -97,7 +97,10 @@ class Parameter:
             u = g / (self.moment / self.moment.mean() + 1e-12).sqrt()
         mean_square = u.square().mean()
         self.scale += ema_weight(t, 0.001) * (mean_square - self.scale)
-        return (g != 0) * u / max(self.scale, mean_square / 4).sqrt()
+        divisor = (max(self.scale, mean_square / 4) + 1e-5 * self.peak).sqrt()
+        if t > 40:
+            self.peak = max(self.peak, self.scale.item())
+        return (g != 0) * u / divisor
 
 
 def ema_weight(t, least):

@@ -19,6 +19,7 @@ from nltgcr_torch.plan.bucket import Bucket
 from nltgcr_torch.plan.plan import Plan
 from nltgcr_torch.plan.state import Detection, Run
 from nltgcr_torch.updates.full_batch.step import relative_change, repeat_tolerance
+from nltgcr_torch.utils.distributed import first_own_entry
 from nltgcr_torch.utils.tensors import cast
 
 PROBE_INTERVAL = 41  # a prime, so that probes do not keep meeting the same step of a batch
@@ -129,11 +130,19 @@ def _fingerprint(plan: Plan, check: GradientCheck) -> list[float]:
 
 
 def _fold(bucket: Bucket, check: GradientCheck) -> Tensor:
-    gradient = cast(torch.cat([part.flatten() for part in bucket.gradients]), bucket.state.scalars)
+    """Zeros put each shard of rows where it lies in the whole, so ranks agree with one process."""
+    zeros = bucket.gradients[0].new_zeros(FINGERPRINT_SIZE)
+    pieces = []
+    length = 0
+    whole_length = 0
+    for member, gradient in zip(bucket.select(bucket.members), bucket.gradients, strict=True):
+        gap = (whole_length + first_own_entry(member.param) - length) % FINGERPRINT_SIZE
+        pieces += [zeros[:gap], gradient.flatten()] if gap else [gradient.flatten()]
+        length += gap + gradient.numel()
+        whole_length += member.form.size
+    pieces.append(zeros[: -length % FINGERPRINT_SIZE])
+
+    flat = cast(torch.cat(pieces), bucket.state.scalars)
     if check.factor is not None:
-        gradient.mul_(check.factor.to(gradient.device))
-    remainder = len(gradient) % FINGERPRINT_SIZE
-    whole_rows = len(gradient) - remainder
-    sums = gradient[:whole_rows].view(-1, FINGERPRINT_SIZE).sum(0)
-    sums[:remainder] += gradient[whole_rows:]
-    return bucket.layout.sum_over_shards(sums)
+        flat.mul_(check.factor.to(flat.device))
+    return bucket.layout.sum_over_shards(flat.view(-1, FINGERPRINT_SIZE).sum(0))

@@ -16,9 +16,10 @@ from nltgcr_torch.plan.controls import Mode
 from nltgcr_torch.stats import WINDOW
 
 MODIFIED = (
-    "Other code keeps changing some of NLTGCR's weights between steps, as a clamp does. While it "
-    "does, those get no averaging, a diagonal preconditioner and a fixed step size, and so may "
-    "learn more slowly. adam_lr sets that step size. A parametrization would avoid the change."
+    "NLTGCR has found that other code changes the weights between steps, as a clamp does. While "
+    "that lasts it takes the one-gradient update, and gives those weights no averaging, a diagonal "
+    "preconditioner and a fixed step size, so they may learn more slowly. adam_lr sets that step "
+    "size. A parametrization would avoid the change."
 )
 
 

@@ -32,7 +32,6 @@ CLIPPED = (
 )
 NO_CLOSURE = "step got no closure"
 SHARDED_UNEQUALLY = "only some parameters are sharded; apply fully_shard to the root module too"
-MODIFIED = "other code changes the weights between steps"
 NOT_FINITE = "the loss or its gradient keeps being NaN or infinite at the second evaluation"
 
 
@@ -70,8 +69,10 @@ def try_update(call: Call, check: GradientCheck, paused: bool, is_reviewed: bool
     obstacle = memory.closure.distrust or closure.obstacle
     if not obstacle and not call.plan.is_plain and not distributed.are_sharded_alike(params):
         obstacle = SHARDED_UNEQUALLY
-    if obstacle or not call.all_adapt:
-        return _fall_back(memory.messages, obstacle or MODIFIED)
+    if obstacle:
+        return _fall_back(memory.messages, obstacle)
+    if not call.all_adapt:
+        return False  # other code changes the weights, as the review has warned
     if record.failed_products > PATIENCE and not is_reviewed:
         return False  # it tries again only when the host would see the result
 

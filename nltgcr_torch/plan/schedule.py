@@ -107,7 +107,7 @@ def l2_coefficient(group: Group) -> float:
 
 def multiplier_of(group: Group) -> float:
     """Return the group's `lr` with its compensation. It reads a tensor `lr` from its device."""
-    compensation = group["schedule"]["compensation"] if "schedule" in group else 1.0
+    compensation = group.get("schedule", {}).get("compensation", 1.0)
     return float(group["lr"]) * float(compensation)
 
 

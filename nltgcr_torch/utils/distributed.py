@@ -93,6 +93,13 @@ def own_part(param: Any) -> tuple[slice, ...]:
     return tuple(index)
 
 
+def first_own_entry(param: Tensor) -> int:
+    """Return where this rank's first row begins, in the flattened whole parameter."""
+    if not is_dtensor(param) or param.ndim == 0:
+        return 0
+    return own_part(param)[0].start * math.prod(whole_shape(param)[1:])
+
+
 def shard_like(piece: Tensor, param: Any) -> Tensor:
     """Return this rank's piece as a tensor that is sharded like `param`, if that is sharded."""
     if not is_dtensor(param):

@@ -110,7 +110,7 @@ def walk(f, x, steps, plain):
 
 def test_a_full_batch_takes_back_a_step_over_a_ridge_that_only_the_loss_shows():
     def f(x):
-        return (2 - x / 100 + 5 * torch.sigmoid(300 * (x - 1))).sum()
+        return (2 - x / 100 + 5 * torch.sigmoid(3000 * (x - 1))).sum()
 
     closed, plain = (walk(f, torch.zeros(1).double(), 60, plain)[-1] for plain in (False, True))
     assert 0.9 < closed < 1 < plain

@@ -159,11 +159,18 @@ class FullBatchUpdate:
 
         if search.checking:
             search.noise_evidence = 0
-        elif search.misfit > MAX_MISFIT and search.retries == 0:
+        elif self._model_has_failed():
             return Outcome.MODEL_FAILED
         else:
             self._move(scratch=g, last_length=math.sqrt(dots.ss), weights_norm=math.sqrt(dots.xx))
         return Outcome.TAKEN
+
+    def _model_has_failed(self) -> bool:
+        """Return whether to give up here. A batch that the user calls full gets a longer trial."""
+        search = self.search
+        has_lasted = self.run.steps - search.batch_started >= LASTING_BATCH
+        may_give_up = search.retries == 0 and (self.is_guess or has_lasted)
+        return may_give_up and search.misfit > MAX_MISFIT
 
     def _measure(self, g: Tensor, s: Tensor, y: Tensor) -> SimpleNamespace:
         """Fill in the last step s and the gradient's change y, and read their inner products."""
@@ -188,7 +195,7 @@ class FullBatchUpdate:
             loss=step.loss_term(),
         )
         dots.slope_before = dots.sg - dots.sy
-        dots.asymmetry = 1.0
+        dots.asymmetry = None
         if dots.py is not None and dots.sy > 0:  # the stored pair has p·v = 1
             dots.asymmetry = min(1.0, abs(dots.py - dots.vs) / math.sqrt(dots.sy))
         is_exact = step.options["jvp"] != FINITE_DIFFERENCE
@@ -211,10 +218,11 @@ class FullBatchUpdate:
         length = 0.0 if modified else math.sqrt(dots.ss)
         trial = trust_region.Trial(length, dots.slope_before, dots.sg, dots.loss, dots.asymmetry)
         if length > 0:
+            trust_region.note_asymmetry(trial, search)
+        if length > 0 and dots.asymmetry is not None:
             is_converging = dots.gg < CONVERGING**2 * search.first_grad_squared
             misfit = 0.0 if is_converging else dots.asymmetry
             search.misfit += MISFIT_WEIGHT * (misfit - search.misfit)
-            trust_region.note_asymmetry(trial, search)
         # When a repeated minibatch gives way to the next, the gradient jumps.
         watching = self.is_guess and batch_steps < LASTING_BATCH and length > 0
         alarm = watching and self._has_grown(dots, search.suspect_growth)

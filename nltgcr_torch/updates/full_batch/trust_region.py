@@ -16,7 +16,7 @@ MAX_ASYMMETRY = 0.25  # of one step; with more, the next three constants replace
 BLIND_GROWTH = 2.0
 BLIND_OVERSHOOT = 0.5
 PROVEN_ASYMMETRY = 0.05  # of the recent steps; with more, a step is bounded by the weights
-MAX_RELATIVE_STEP = 0.2
+MAX_RELATIVE_STEP = 0.2  # of their norm, or of 1 if that is more: zeros say nothing of the scale
 
 
 @dataclass
@@ -27,12 +27,12 @@ class Trial:
     slope_before: float  # the derivative of the loss along the step, at its start
     slope_after: float  # and at its end
     loss: float | None  # at its end, if the step has a closure
-    asymmetry: float  # against the step before it
+    asymmetry: float | None  # against the step before it, if both curved upwards
 
     @property
     def is_quadratic(self) -> bool:
         """Whether the sizes of its slopes mean anything. Clipping keeps only their signs."""
-        return self.asymmetry < MAX_ASYMMETRY
+        return self.asymmetry is not None and self.asymmetry < MAX_ASYMMETRY
 
 
 def is_acceptable(trial: Trial, search: Search) -> bool:
@@ -81,14 +81,15 @@ def accept(trial: Trial, search: Search, near_rounding: bool) -> None:
 
 def note_asymmetry(trial: Trial, search: Search) -> None:
     """Trust is lost at once, and regained by halves, since one step may agree by chance."""
-    search.asymmetry = max(trial.asymmetry, search.asymmetry / 2)
+    newest = 1.0 if trial.asymmetry is None else trial.asymmetry
+    search.asymmetry = max(newest, search.asymmetry / 2)
 
 
 def bounded_radius(search: Search, weights_norm: float, first_radius: float) -> float:
     """Return the longest that the next step may be."""
     if search.asymmetry < PROVEN_ASYMMETRY:
         return search.radius
-    return min(search.radius, max(first_radius, MAX_RELATIVE_STEP * weights_norm))
+    return min(search.radius, max(first_radius, MAX_RELATIVE_STEP * max(1, weights_norm)))
 
 
 def note_loss(loss: float | None, search: Search) -> None:
