@@ -126,7 +126,7 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
         raise BenchmarkError(f"Unknown optimizer {base!r}. Choose from: {', '.join(METHODS)}.")
     try:
         arguments = dict(defaults or {}) | dict(_parse_argument(setting) for setting in settings)
-        build = partial(_build, METHODS[base].build, **arguments)
+        build: Callable[..., Any] = partial(_build, METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
         raise BenchmarkError(f"Bad optimizer {name!r}: {error}. Write it as paper:m=5.") from error

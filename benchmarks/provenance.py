@@ -14,7 +14,7 @@ from nltgcr_torch.versions import RULE_VERSIONS
 # Raise this when a change to the training loop, a task, a baseline or a study changes its numbers.
 PROTOCOL_VERSION = 2
 
-STUDIES_OF_THE_OPTIMIZER = ("ablation", "overhead", "pace", "stress")
+STUDIES_OF_THE_OPTIMIZER = ("ablation", "combinations", "overhead", "pace", "stress")
 
 Versions = dict[str, int]
 
@@ -34,7 +34,7 @@ def of_run(optimizer: str) -> Versions:
 def of_study(study: str) -> Versions:
     """Return the versions on which the rows of this study depend."""
     if study in STUDIES_OF_THE_OPTIMIZER:
-        return of_run("nltgcr")
+        return of_run("nltgcr-window")
     return {"protocol": PROTOCOL_VERSION, "solvers": RULE_VERSIONS["solvers"]}
 
 

@@ -14,6 +14,7 @@ REPEATED_BATCHES = "repeated batches"
 ROUGH_LOSS = "rough loss"
 MODIFIED_WEIGHTS = "modified weights"
 CLIPPING_CLOSURE = "clipping closure"
+TURNED = "turned"
 OSCILLATION = "oscillation"
 LR_DECAY = "lr decay"
 LR_CUT = "lr cut"
@@ -41,7 +42,7 @@ class Stats:
         update: Which update the last step took: "window", "one-gradient", "full-batch" or
             "paper". Before the first step it is "none".
         guesses: What the default method has concluded about the loop, and is now acting on. Any
-            of "repeated batches", "rough loss", "modified weights", "clipping closure",
+            of "repeated batches", "rough loss", "modified weights", "clipping closure", "turned",
             "oscillation", "lr decay" and "lr cut". docs/troubleshooting.md says what each does.
     """
 

@@ -146,7 +146,7 @@ class Run:
         if self.oscillations > 2:
             self.average_step /= 2
             self.branches["oscillating"] += 1
-        return hypergradient, self.oscillations > 2 and (opposed or hypergradient < 0)
+        return hypergradient, self.oscillations > 0.5 and (opposed or hypergradient < 0)
 
 
 def minibatch_steps(model, data, loss, resting, beta=0.8):
@@ -192,6 +192,9 @@ def window_steps(model, data, loss, resting, m, beta=0.8):
 
         length = d.square().mean().sqrt().item() / resting
         longest = min(30 * min(1, t / 20), 3 * math.exp(run.log_scale))
+        if run.oscillations > 0.5:
+            run.branches["held at rest"] += min(length, longest) > 1
+            longest = min(longest, 1)
         run.branches["bounded" if length > longest else "free"] += 1
         parts = (d * min(1, longest / length)).split([weight.numel() for weight in weights])
         run.move(gradients, [x.view_as(w) for x, w in zip(parts, weights, strict=True)], t)

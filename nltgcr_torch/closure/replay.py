@@ -75,9 +75,9 @@ def _device_generators(leaves: Sequence[Tensor], found: Reach) -> list[Generator
     generators = []
     for device in devices:
         if device.type not in ("cpu", "meta"):
-            module = torch.get_device_module(device)
-            get = partial(module.get_rng_state, device=device)
-            generators.append(GeneratorState(get, partial(module.set_rng_state, device=device)))
+            backend = torch.get_device_module(device)
+            get = partial(backend.get_rng_state, device=device)
+            generators.append(GeneratorState(get, partial(backend.set_rng_state, device=device)))
     return generators
 
 

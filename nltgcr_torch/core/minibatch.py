@@ -267,7 +267,7 @@ class MinibatchStep:
         """End a one-gradient step: adapt the step size, and store the parameters' numbers."""
         scalars = self.scalars
         controls = self.controls
-        along_ema, oscillating, opposed = self._watch_oscillations()
+        along_ema, opposed = self._watch_oscillations()
         hypergradient = (along_ema / scalars.descent).nan_to_num_(0.0)
         pace = controls.speed_up * self.pace
         adapted = step_size.update_log_scale(
@@ -276,14 +276,32 @@ class MinibatchStep:
 
         # Along each swing the gradient agrees with the last updates, so the step size climbs and
         # the swings widen. It therefore returns to rest at each turn.
-        is_turning = oscillating & (opposed | (hypergradient < 0))
+        is_turning = self._has_turned() & (opposed | (hypergradient < 0))
         ceiling = torch.where(is_turning, controls.turning_log_scale, controls.max_log_scale)
         self._store(torch.minimum(adapted, ceiling))
 
     def recent_length(self) -> Tensor:
         """Return the geometric EMA of the lengths that `follow_length` has been given."""
-        lengths = (self.log_scale - self.controls.max_log_scale.clamp_max(0)).exp_()
+        return self._as_length(self.log_scale)
+
+    def longest_length(self) -> Tensor:
+        """Return the ceiling on a length, which is the resting one for a while after a turn.
+
+        Sorted batches, or a game, ask for long steps that later ones take back. The curvature of
+        one batch cannot show that.
+        """
+        controls = self.controls
+        log_scale = controls.max_log_scale
+        return self._as_length(log_scale.where(~self._has_turned(), controls.turning_log_scale))
+
+    def _as_length(self, log_scale: Tensor) -> Tensor:
+        """Return the largest of these step sizes, in units of `resting_step_sizes`."""
+        lengths = (log_scale - self.controls.max_log_scale.clamp_max(0)).exp_()
         return lengths.mul_(self.controls.active).max()
+
+    def _has_turned(self) -> Tensor:
+        """Return whether a gradient has lately opposed the offset from the average."""
+        return self.scalars.oscillations > self.settings.recent_turn
 
     def follow_length(self, length: Tensor) -> None:
         """End a step whose RMS was `length` resting step sizes, and store the parameters' numbers.
@@ -295,8 +313,8 @@ class MinibatchStep:
         log_length = log_length + self.controls.max_log_scale.clamp_max(0)
         self._store(self.log_scale.lerp(log_length, self.settings.window_ema_weight))
 
-    def _watch_oscillations(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return g · EMA(updates), whether the run oscillates, and whether g opposed the offset."""
+    def _watch_oscillations(self) -> tuple[Tensor, Tensor]:
+        """Return g · EMA(updates), and whether g opposed the offset."""
         scalars = self.scalars
         settings = self.settings
         total = sum(self.products[1:], self.products[0])
@@ -318,7 +336,7 @@ class MinibatchStep:
         oscillating = (scalars.oscillations > settings.max_oscillations) & is_taken
         halved = scalars.average_step / 2
         scalars.average_step = torch.where(oscillating, halved, scalars.average_step)
-        return along_ema, oscillating, opposed
+        return along_ema, opposed
 
     def _store(self, log_step_scale: Tensor) -> None:
         scalars = self.scalars

@@ -5,7 +5,6 @@ It is zero when the new gradient is orthogonal to the directions just searched, 
 Galerkin condition that nlTGCR imposes on its window.
 """
 
-import torch
 from torch import Tensor
 
 from nltgcr_torch.core.settings import Settings
@@ -19,8 +18,8 @@ def update_descent(
     settings: Settings,
 ) -> Tensor:
     """Return the new EMA of gradient · update. Dividing by it makes the hypergradient unitless."""
-    weight = ema_step.reciprocal().clamp_(1 - settings.update_ema_decay, 1).mul_(taken)
-    return descent.lerp(gradient_dot_update, weight)
+    span = ema_step.clamp(1, 1 / (1 - settings.update_ema_decay))
+    return descent.lerp(gradient_dot_update, taken / span)
 
 
 def update_log_scale(
@@ -35,12 +34,11 @@ def update_log_scale(
         pace: Multiplies the speed of adaptation. At zero, ℓ stays as it is.
     """
     # Adapt quickly at first, while the starting value is only a guess.
-    speed = (ema_step + settings.fast_start_steps).reciprocal_()
-    speed = speed.clamp_min_(settings.adaptation_speed).mul_(pace)
+    speed = pace / (ema_step + settings.fast_start_steps).clamp_max_(1 / settings.adaptation_speed)
 
     # The hypergradient looks only a few steps ahead, so on its own it settles too low. Above the
     # resting value the bias would make the step size climb on data that has been fitted.
-    error = torch.where(log_scale < 0, hypergradient + settings.upward_bias, hypergradient)
+    error = hypergradient.add(log_scale < 0, alpha=settings.upward_bias)
     error = error.sub_(log_scale, alpha=settings.pull_to_rest)
     change = error.clamp_(-1, settings.max_hypergradient).mul_(speed)
     return log_scale + change.clamp_max_(settings.max_change)

@@ -22,6 +22,7 @@ def guesses_of(groups: Groups, state: State, run: Run, settings: Settings) -> tu
         stats.ROUGH_LOSS: has_given_up(run),
         stats.MODIFIED_WEIGHTS: any(entry["modified_externally"] for entry in entries),
         stats.CLIPPING_CLOSURE: run.update == stats.WINDOW and is_clipping(run.window),
+        stats.TURNED: oscillations > settings.recent_turn,
         stats.OSCILLATION: oscillations > settings.max_oscillations,
         stats.LR_DECAY: any(schedule["compensation"] > 1 for schedule in schedules),
         stats.LR_CUT: any(schedule["adapting"] == 0 for schedule in schedules),

@@ -209,6 +209,7 @@ STUDIES = {
     "stress": 'experiments = ["digits"]\nlength = 1\nrates = []\nbatch_gradients = { 8 = 5 }',
     "pace": 'experiments = ["digits"]\noptimizers = ["sgd"]\nsteps = 2\nheavy = {}',
     "nist": "",
+    "combinations": "count = 1",
     "solver_speed": "sizes = []\nside = 8\nbatches = [2]\nfits = 3\nturns = 1",
     "ablation": 'minibatch = []\nfull_batch = ["short.toml"]\nseeds = 1',
 }
@@ -219,7 +220,7 @@ EXPECTED = {
     "stress": "finished",
 }
 EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
-EXPECTED |= {"solver_speed": "| 3 fits"}
+EXPECTED |= {"solver_speed": "| 3 fits", "combinations": "| seeds 0 to 0"}
 
 
 @pytest.mark.parametrize("study", STUDIES)

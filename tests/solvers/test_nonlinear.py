@@ -153,3 +153,21 @@ def test_minimize_differentiates_mse_loss_twice():
     b = torch.tensor([0.1, -0.5], dtype=torch.float64)
     result = minimize(lambda x: torch.nn.functional.mse_loss(x.tanh(), b), 0 * b, jvp="forward")
     torch.testing.assert_close(result.x, b.atanh())
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_minimum_behind_nan_gradients_is_reported_as_such(batched):
+    """The value is smooth, but below 1 autograd's gradient of the unused branch is NaN."""
+
+    def f(x):
+        return torch.where(x > 5, (x - 1).sqrt(), x.square()).sum(-1)
+
+    start = torch.tensor([[3.0], [2.0]] if batched else [3.0], dtype=torch.float64)
+    result = minimize(f, start, batched=batched)
+    assert set(result.statuses) == {Status.NON_FINITE} and (result.x >= 1).all()
+
+
+def test_a_nan_that_the_search_gets_round_is_not_reported():
+    start = torch.tensor([0.3, 0.5], dtype=torch.float64)
+    result = minimize(lambda x: (100 * x - x.log()).sum(), start)
+    assert result.converged and result.x.tolist() == pytest.approx([0.01, 0.01])

@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 from nltgcr_torch import NLTGCR
+from tests.checkpoint.test_checkpoints import through_a_file
 from tests.helpers import batches, closure_of, failing, identical, mse, weights
-from tests.loops.test_checkpoints import through_a_file
 
 
 def draw_model(draw):

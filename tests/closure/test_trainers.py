@@ -185,7 +185,7 @@ def language_model():
     return transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes, **dropout)).double()
 
 
-def fit_trainer(make, folder, resume=None, stock=False, **options):
+def fit_trainer(make, folder, resume=None, stock=False, callbacks=None, **options):
     from transformers import Trainer, TrainingArguments
 
     from nltgcr_torch.huggingface import NLTGCRTrainer
@@ -198,7 +198,8 @@ def fit_trainer(make, folder, resume=None, stock=False, **options):
     data = [{"input_ids": text, "labels": text} for text in texts]
     kind, hooks = Trainer if stock else NLTGCRTrainer, []
     optimizer.register_step_post_hook(lambda *_: hooks.append(None))
-    kind(model, arguments, train_dataset=data, optimizers=(optimizer, None)).train(resume)
+    parts = {"train_dataset": data, "optimizers": (optimizer, None), "callbacks": callbacks}
+    kind(model, arguments, **parts).train(resume)
     assert len(hooks) == options["max_steps"] - 4 * bool(resume)
     return model, optimizer.stats, model(texts[0][None], labels=texts[0][None]).loss
 
@@ -233,6 +234,19 @@ def test_the_stock_trainer_trains_and_resumes(tmp_path, accelerator):
     whole, stats, loss = fit(save_strategy="steps", save_steps=4)
     assert loss < 1.7 and stats.steps == stats.gradients == 60
     identical(weights(fit(resume=str(tmp_path / "checkpoint-4"))[0]), weights(whole))
+
+
+def test_a_callbacks_own_call_of_eval_acts(tmp_path, accelerator):
+    class Averaging(pytest.importorskip("transformers").TrainerCallback):
+        def on_step_end(self, *_, model, optimizer, **__):
+            before = weights(model)
+            optimizer.eval()
+            distances.append((weights(model) - before).norm())
+            optimizer.train()
+
+    distances = []
+    fit_trainer(NLTGCR, tmp_path, stock=True, callbacks=[Averaging()])
+    assert distances[-1] > 0
 
 
 def test_the_stock_trainer_sends_the_papers_method_to_the_adapter(tmp_path, accelerator):

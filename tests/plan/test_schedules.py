@@ -1,11 +1,15 @@
 """What a scheduler does to the step, and how a user sees and caps the step size."""
 
+import math
+import warnings
+from functools import partial
+
 import pytest
 import torch
 from torch.optim import lr_scheduler
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, linear, network, never_pausing, train, weights
+from tests.helpers import batches, close, identical, linear, network, never_pausing, train, weights
 
 
 def step_sizes_under(schedule, steps, **options):
@@ -105,3 +109,62 @@ def test_weight_decay_shrinks_16_bit_weights(dtype, options):
     for _ in range(300):
         optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
     assert weight.float().norm().item() / before == pytest.approx((1 - 2e-4) ** 300, abs=0.016)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("make", [partial(NLTGCR, full_batch=False), NLTGCR.paper])
+def test_under_a_schedule_16_bit_weights_lose_the_sum_of_its_decays(make, dtype):
+    weight = torch.ones(8, dtype=dtype, requires_grad=True)
+    optimizer = make([weight], weight_decay=1.0)
+    scheduler = lr_scheduler.PolynomialLR(optimizer, 400)
+    for _ in range(300):
+        optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
+        scheduler.step()
+    due = math.prod(1 - 1e-3 * (1 - step / 400) for step in range(300))
+    assert weight.tolist() == pytest.approx([due] * 8, abs=0.016)
+
+
+def test_a_bfloat16_model_stays_fitted_when_a_tiny_lr_returns_to_one(make):
+    model, data = network(torch.bfloat16), batches(260, torch.bfloat16)
+    optimizer = make(model.parameters())
+    first = train(model, optimizer, data[:120])[0]
+    lr = optimizer.param_groups[0]["lr"]
+    optimizer.param_groups[0]["lr"] = lr / 1000
+    before = train(model, optimizer, data[120:220])
+    optimizer.param_groups[0]["lr"] = lr
+    assert max(train(model, optimizer, data[220:])) < max(before) + first / 10
+
+
+def test_each_rise_of_a_cyclic_schedule_acts():
+    def schedule(optimizer):
+        return lr_scheduler.CyclicLR(optimizer, 0.3, 1.0, step_size_up=40, cycle_momentum=False)
+
+    sizes, _ = step_sizes_under(schedule, 121, max_step_size=0.01)
+    assert sizes[100] / sizes[81] == pytest.approx(0.65 / 0.3175, rel=0.02)
+
+
+def test_bad_batches_change_neither_the_weights_nor_the_step_size(plain):
+    model, data = network(), batches(70)
+    optimizer = NLTGCR(model.parameters())
+    train(model, optimizer, data[:30], plain=plain)
+    optimizer.param_groups[0]["lr"] = 0.5
+    train(model, optimizer, data[30:35], plain=plain)
+    before, step_size = weights(model), optimizer.stats.step_size
+    with pytest.warns(RuntimeWarning, match="skipped"):
+        train(model, optimizer, [(x * torch.nan, y) for x, y in data[35:]], plain=plain)
+    identical(weights(model), before)
+    assert optimizer.stats.step_size == step_size
+
+
+@pytest.mark.parametrize("peak", [4e-3, 1.0])
+def test_a_schedule_with_a_peak_of_its_own_gets_a_warning_if_that_is_adams(peak):
+    model = network()
+    optimizer = NLTGCR(model.parameters())
+    factors = [peak * min(step / 20, (20 / step) ** 0.5) for step in range(1, 52)]
+    noam = lr_scheduler.LambdaLR(optimizer, factors.__getitem__)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for batch in batches(50):
+            train(model, optimizer, [batch], plain=True)
+            noam.step()
+    assert ["got lr=0.004" in str(each.message) for each in caught] == [True] * (peak < 1)

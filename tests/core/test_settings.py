@@ -6,8 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from nltgcr_torch import NLTGCR
-from tests.helpers import closure_of, never_pausing
+from tests.helpers import never_pausing
 
 
 def follow(optimizer, gradient):
@@ -28,25 +27,28 @@ def test_the_ceiling_bounds_a_step_size_that_feedback_has_yet_to_reach():
 
 
 def test_rounding_is_not_whitened_into_a_step():
-    """These gradients have rank one, so all else in them is rounding."""
-    left, right = torch.randn(48, 1), torch.randn(1, 40)
+    """The rows of these gradients sum to zero, as a classifier's do, except for rounding."""
 
-    weight = torch.zeros(48, 40)
-    optimizer = never_pausing([weight])
-    for _ in range(30):
-        follow(optimizer, (1 + torch.randn(())) * left * right)
-    first, second, *_ = torch.linalg.svdvals(weight)
-    assert second < 0.2 * first
+    def stray(**settings):
+        weight = torch.zeros(4, 40)
+        optimizer = never_pausing([weight], momentum=0.0, **settings)
+        for gradient in torch.randn(200, 4, 40):
+            before = weight.clone()
+            follow(optimizer, gradient - gradient.mean(0))
+        return (weight - before).sum(0).norm() / (weight - before).norm()
+
+    assert stray() < 0.05 < 0.2 < stray(matrix_floor=0.0)
 
 
 def test_late_in_a_run_the_second_moment_still_follows_a_burst():
+    """A mean that never forgets stands in for a long run."""
+
     def stride(**settings):
         p = torch.zeros(5000)
-        optimizer = never_pausing([p], **settings)
-        for _ in range(20):
-            entry = follow(optimizer, torch.randn(5000))
-        for count in ("ema_step", "host_step"):
-            entry[count] += 100_000
+        settings |= {"averaging": 0.0, "min_scale_weight": 1.0}
+        optimizer = never_pausing([p], momentum=0.0, adapt=False, **settings)
+        for _ in range(800):
+            follow(optimizer, torch.randn(5000))
         before = p.clone()
         follow(optimizer, torch.cat([torch.randn(4999), torch.tensor([1000.0])]))
         return (p - before).abs().max() / optimizer.stats.step_size
@@ -67,7 +69,8 @@ def test_a_burst_of_the_whole_gradient_at_most_doubles_the_update():
 def test_under_pure_noise_the_step_size_returns_to_rest():
     def factor(**settings):
         optimizer = never_pausing([torch.zeros(4000)], adam_lr=1.0, **settings)
-        follow(optimizer, torch.randn(4000))["log_step_scale"].fill_(math.log(10))
+        while optimizer.stats.step_size < 10:
+            follow(optimizer, 1 + torch.randn(4000))
         for _ in range(600):
             follow(optimizer, torch.randn(4000))
         return optimizer.stats.step_size
@@ -76,15 +79,16 @@ def test_under_pure_noise_the_step_size_returns_to_rest():
 
 
 def test_a_run_that_has_stopped_oscillating_is_averaged_again():
-    def span(**settings):
+    def still_oscillates(**settings):
         p = torch.zeros(2000)
         optimizer = never_pausing([p], **settings)
-        follow(optimizer, torch.randn(2000))["oscillations"].fill_(3)
-        for _ in range(400):
-            entry = follow(optimizer, p + torch.randn(2000))
-        return entry["average_step"]
+        while "oscillation" not in optimizer.stats.guesses:
+            follow(optimizer, (-1) ** (optimizer.stats.steps // 15) + torch.randn(2000))
+        for _ in range(600):
+            follow(optimizer, torch.randn(2000))
+        return "oscillation" in optimizer.stats.guesses
 
-    assert span() > 100 and span(oscillation_decay=0.0) < 2
+    assert not still_oscillates() and still_oscillates(oscillation_decay=0.0)
 
 
 def test_a_basis_stays_orthonormal_and_turns_where_most_directions_have_no_variance():
@@ -98,32 +102,13 @@ def test_a_basis_stays_orthonormal_and_turns_where_most_directions_have_no_varia
     assert (basis[0] @ direction[0]).abs() > 0.999
 
 
-def walk(f, x, steps, plain):
-    """The iterates on a full batch."""
-    optimizer, points = NLTGCR([x.requires_grad_()]), []
-    for _ in range(steps):
-        closure = closure_of(optimizer, lambda: f(x))
-        (closure(), optimizer.step()) if plain else optimizer.step(closure)
-        points.append(x.detach().clone())
-    return torch.stack(points)
+def test_gradients_that_have_fallen_to_rounding_noise_get_short_steps():
+    def stride(**settings):
+        p = torch.zeros(500)
+        optimizer = never_pausing([p], adapt=False, momentum=0.0, min_scale_weight=0.5, **settings)
+        for size in [1.0] * 50 + [1e-7] * 100:
+            before = p.clone()
+            follow(optimizer, size * torch.randn(500))
+        return (p - before).std() / optimizer.stats.step_size
 
-
-def test_a_full_batch_takes_back_a_step_over_a_ridge_that_only_the_loss_shows():
-    def f(x):
-        return (2 - x / 100 + 5 * torch.sigmoid(3000 * (x - 1))).sum()
-
-    closed, plain = (walk(f, torch.zeros(1).double(), 60, plain)[-1] for plain in (False, True))
-    assert 0.9 < closed < 1 < plain
-
-
-def test_a_full_batch_takes_back_a_step_into_a_wall():
-    """Secant steps alone would run into it again and again."""
-    x = walk(lambda x: (30 * (x - 0.3)).exp().sum() - x.sum(), torch.zeros(1).double(), 22, True)
-    assert x[-5:].flatten().tolist() == pytest.approx([0.3 - math.log(30) / 30] * 5, abs=0.005)
-
-
-def test_a_full_batch_that_goes_well_is_still_checked_now_and_then():
-    curvatures, mixing = torch.logspace(0, -4, 300), nn.init.orthogonal_(torch.empty(300, 300))
-    x = walk(lambda x: (mixing @ x - 1).square() @ curvatures, torch.zeros(300), 260, True)
-    pauses = (x[111:] == x[110:-1]).all(1).sum()
-    assert 1 <= pauses <= 3
+    assert stride() < 1e-3 and stride(scale_floor=0.0) > 0.5

@@ -80,6 +80,14 @@ def test_it_equals_the_plain_reference(m, momentum):
         assert branches[branch], branch
 
 
+def test_after_a_turn_its_steps_are_held_at_rest_as_in_the_reference():
+    data = [(x, y + 3 * (-1) ** (step // 12)) for step, (x, y) in enumerate(batches(40))]
+    model, twin = network(), network()
+    fit(model, NLTGCR(model.parameters(), adam_lr=0.02, full_batch=False), data, mse)
+    assert window_steps(twin, data, mse, resting=0.02, m=1)["held at rest"] > 5
+    close(model, twin, 1e-7)
+
+
 @pytest.mark.parametrize("m", [1, 4])
 @pytest.mark.parametrize("jvp", BACK_ENDS)
 def test_it_trains_untuned_and_counts_every_evaluation(jvp, m, recwarn):

@@ -154,3 +154,15 @@ def test_an_actor_follows_its_critic(plain):
         return (actor(state) - state.sin()).square().mean()
 
     assert regret(NLTGCR) < 0.03  # it starts at 0.7
+
+
+@pytest.mark.parametrize("window", [False, True])
+def test_batches_that_are_sorted_by_class(window):
+    """Within a class the gradients agree, which would drive the step size up."""
+    labels = torch.arange(4).repeat_interleave(480)
+    x = torch.randn(4, 12)[labels] + torch.randn(len(labels), 12)
+    model = nn.Sequential(nn.Linear(12, 48), nn.ReLU(), nn.Linear(48, 4))
+    data = list(zip(x.split(32), labels.split(32), strict=True))
+    optimizer = NLTGCR(model.parameters(), window=window)
+    train(model, optimizer, data * 5, lambda m, b: F.cross_entropy(m(b[0]), b[1]))
+    assert F.cross_entropy(model(x), labels) < 0.5  # chance is 1.4

@@ -7,7 +7,7 @@ import torch
 
 from nltgcr_torch import NLTGCR
 from tests.helpers import batches, identical, never_pausing, trained, weights
-from tests.loops.ranks import CASES, FALLBACKS, LAYOUTS, STEPS, WRAPPERS, model_of
+from tests.plan.ranks import CASES, FALLBACKS, LAYOUTS, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
 
 every_wrapper = pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -16,7 +16,7 @@ every_case = pytest.mark.parametrize("case", CASES)
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.loops.ranks"]
+    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.plan.ranks"]
     processes = [
         subprocess.Popen([*command, str(rank), folder], cwd=ROOT, env=os.environ | LOOPBACK)
         for rank in range(2)
