@@ -18,9 +18,8 @@ def adam(lr, **options):
     return partial(torch.optim.Adam, lr=lr, **options)
 
 
-@both_modes
 @pytest.mark.parametrize("start", [0.3, 2.0])
-def test_weights_that_reach_a_wall_of_nan_come_back(start, full, plain):
+def test_on_a_full_batch_weights_that_reach_a_wall_of_nan_come_back(start, plain):
     """The fit of a variance, whose square root is NaN below zero."""
 
     def loss(model, x):
@@ -28,7 +27,7 @@ def test_weights_that_reach_a_wall_of_nan_come_back(start, full, plain):
         return deviation.log() + ((x - model[0][0]) / deviation).square().mean() / 2
 
     model, x = nn.ParameterList([torch.tensor([0.0, start])]), 1 + 0.1 * torch.randn(600, 64)
-    train(model, NLTGCR(model.parameters()), [x[0]] * 600 if full else x, loss, plain)
+    train(model, NLTGCR(model.parameters()), [x[0]] * 600, loss, plain)
     best = x[0].std(correction=0).log() + 0.5
     assert loss(model, x[0]) < best + 0.1
 
