@@ -55,7 +55,8 @@ class NLTGCR(Optimizer):
         offset ← (1 − r) offset
 
     **The full-batch update** takes over if the gradient is found to repeat. It keeps a window at
-    one gradient a step, and stays within a trust region.
+    one gradient a step, and stays within a trust region. It hands back if the gradients do not fit
+    a smooth loss, as when they are clipped.
 
     Schedulers work, but none is needed, since averaging takes the place of a decay. A warm-up acts
     as usual. A sudden cut, of more than 6% in one step, acts in full and lasts. **A smooth decay

@@ -60,8 +60,22 @@ def cost_page(findings: Findings) -> Iterator[str]:
     if "ablation" in findings.studies:
         yield from ("## ablation", *_ablation_verdicts(findings))
         yield from study_tables(findings.studies["ablation"])
-    known = ("overhead", "pace", "ablation", *SOLVER_STUDIES, *PAPER_STUDIES)
+    if "combinations" in findings.studies:
+        yield from ("## combinations", _count_of_failures(findings))
+        yield from study_tables(findings.studies["combinations"])
+    known = ("overhead", "pace", "ablation", "combinations", *SOLVER_STUDIES, *PAPER_STUDIES)
     yield from details(findings, *(name for name in findings.studies if name not in known))
+
+
+def _count_of_failures(findings: Findings) -> str:
+    rows = findings.rows("combinations/failures").values()
+    failed, drawn = (sum(row[column] for row in rows) for column in ("failed", "combinations"))
+    return (
+        "`python -m benchmarks run combinations` trains random small loops for 200 steps, with "
+        "NLTGCR and with AdamW at a rate of 0.01. One fails if NLTGCR's loss peaks at ten times "
+        "the larger of the first loss and AdamW's peak, or ends above AdamW's by more than a "
+        f"quarter of the first loss. **{failed} of {drawn:,} fail.**"
+    )
 
 
 def _ablation_verdicts(findings: Findings) -> Iterator[str]:
