@@ -58,6 +58,8 @@ def parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--csv", type=Path, help="lstm only: your own series")
         command.add_argument("--column", help="the heading of its column")
+        command.add_argument("--history", type=_count, help="past values to use; default: 12")
+        command.add_argument("--horizon", type=_count, help="future values to give; default: 12")
 
     report = commands.add_parser("report", help="write pages of tables and plots")
     report.add_argument(

@@ -1,6 +1,5 @@
 """`run`: turns the flags into jobs, which the ranks of `torchrun` share out."""
 
-import hashlib
 import os
 from argparse import Namespace
 from dataclasses import replace
@@ -10,10 +9,9 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from . import BenchmarkError, config, files
+from . import BenchmarkError, config, files, own_series
 from .config import Case, Experiment
 from .data.source import DataSource
-from .data.table import read_column
 from .devices import choose_device
 from .methods import base_name, method
 from .protocol import Comparison
@@ -22,7 +20,7 @@ from .study import run_study
 from .time_left import TimeLeft
 
 LONGEST_WAIT = timedelta(days=30)  # for the rank with the longest jobs
-TRAINING_FLAGS = ("optimizers", "cases", "seeds", "no_tuning", "bf16", "fp16", "csv", "column")
+TRAINING_FLAGS = ("optimizers", "cases", "seeds", "no_tuning", "bf16", "fp16", "csv")
 
 
 def run(args: Namespace) -> None:
@@ -33,7 +31,7 @@ def run(args: Namespace) -> None:
     torch.set_flush_denormal(True)  # they slow a CPU down several times, for some optimizers only
 
     if experiment.study:
-        refuse_flags(experiment, args, *TRAINING_FLAGS, "fused", "epochs")
+        refuse_flags(experiment, args, *TRAINING_FLAGS, *own_series.FLAGS, "fused", "epochs")
         if rank == 0:
             folder = args.out / experiment.name / args.budget
             files.prepare_folder(folder)
@@ -44,7 +42,7 @@ def run(args: Namespace) -> None:
 
     parts = [experiment]
     if experiment.parts:
-        refuse_flags(experiment, args, "cases", "csv", "column")
+        refuse_flags(experiment, args, "cases", "csv", *own_series.FLAGS)
         parts = [config.load(name, args.budget) for name in experiment.parts]
     cases = {
         args.out / part.name / args.budget / case.name: case
@@ -112,31 +110,18 @@ def choose_cases(experiment: Experiment, args: Namespace) -> list[Case]:
         raise BenchmarkError(f"--cases {name}: choose from {', '.join(cases)}.")
     chosen = [cases[name] for name in args.cases or cases]
     if args.csv:
-        chosen = [own_series(chosen[0], args.csv, args.column)]
-    elif args.column:
-        raise BenchmarkError(f"--column {args.column} names a column of a file. Pass --csv too.")
+        chosen = [own_series.case_for(chosen[:1] if args.cases else chosen, args)]
+    for flag in () if args.csv else own_series.FLAGS:
+        if getattr(args, flag):
+            raise BenchmarkError(
+                f"--{flag} {getattr(args, flag)} is for a series of your own. Pass --csv too."
+            )
     if args.epochs:
         chosen = [replace(case, epochs=args.epochs, gradients=0) for case in chosen]
     return [
         replace(case, seeds=args.seeds or case.seeds, tune=case.tune and not args.no_tuning)
         for case in chosen
     ]
-
-
-def own_series(case: Case, path: Path, column: str | None) -> Case:
-    """The case is named after the file's content, so an edited file never meets old results."""
-    if case.task != "lstm":
-        raise BenchmarkError(f"--csv {path}: only lstm takes a series. Leave it out.")
-    heading, values = read_column(path, column)
-    print(
-        f"Read {len(values)} values from column {heading!r} of {path}: "
-        f"{values[0]:g} … {values[-1]:g}"
-    )
-    digest = hashlib.sha256(path.read_bytes() + (column or "").encode()).hexdigest()[:8]
-    setting = {name: value for name, value in case.options.items() if name != "series"}
-    name = f"{path.stem}-{digest}-{case.name}" if setting else f"{path.stem}-{digest}"
-    options = setting | {"csv": str(path.resolve()), "column": column}
-    return replace(case, name=name, options=options, group="sweep")
 
 
 def choose_optimizers(case: Case, names: list[str] | None) -> list[str]:

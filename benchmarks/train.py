@@ -66,7 +66,7 @@ def train(args: Namespace) -> None:
             predictions[label] = task.forecast(training.model)
 
     if curves:
-        title = f"{experiment.name} on {task.data}"
+        title = plots.title_on(experiment.name, task.data)
         plots.plot_training(curves, task.epoch, title, folder / "plot.png")
         print(f"\nCheckpoints, with the best weights: {folder}\nPlot: {folder / 'plot.png'}")
     if predictions:

@@ -5,6 +5,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 from .. import BenchmarkError
@@ -19,21 +20,30 @@ TIME = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Column:
+    """A column of numbers, with the labels of its rows if another column has those."""
+
+    name: str
+    values: list[float]
+    times: list[str] | None
+
+
 def read_series(path: Path, column: str | None = None) -> list[float]:
-    return read_column(path, column)[1]
+    return read_column(path, column).values
 
 
-def read_column(path: Path, column: str | None = None) -> tuple[str, list[float]]:
-    """The name and the numbers of `column`, or of the only column that does not count the time.
+def read_column(path: Path, column: str | None = None) -> Column:
+    """Read `column`, or the only column of numbers that does not count the time.
 
     Titles, blank rows and footers are skipped. Anything that would need a guess is an error.
     """
     try:
         rows, delimiter = rows_of(decode(path.read_bytes()))
-        name, cells = _cells(rows, column)
+        name, cells, times = _cells(rows, column)
         if not delimiter:
             _check_no_gap([line for line, _ in cells])
-        return name, _numbers(cells, delimiter)
+        return Column(name, _numbers(cells, delimiter), times)
     except (OSError, ValueError, csv.Error) as error:
         raise BenchmarkError(f"{path}: {error}") from error
 
@@ -63,7 +73,9 @@ def _check_no_gap(lines: list[int]) -> None:
         raise ValueError(f"line {gaps[0]} is empty, and may be a missing value. Fill or remove it.")
 
 
-def _cells(rows: list[Row], column: str | None) -> tuple[str, list[tuple[int, str]]]:
+def _cells(
+    rows: list[Row], column: str | None
+) -> tuple[str, list[tuple[int, str]], list[str] | None]:
     found = Counter(i for _, cells in rows for i, cell in enumerate(cells) if _is_numeric(cell))
     columns = sorted(i for i, count in found.items() if count > max(found.values()) / 2)
     if not columns:
@@ -84,7 +96,27 @@ def _cells(rows: list[Row], column: str | None) -> tuple[str, list[tuple[int, st
             raise ValueError(f"line {line} is a {cells[0]!r} row among the data. Remove it.")
     index = _choose(columns, header, [cells for _, cells in body], column)
     name = _cell(header, index) or f"number {index + 1}"
-    return name, [(line, _cell(cells, index)) for line, cells in body]
+    times = _times(header, [cells for _, cells in body], columns, index)
+    return name, [(line, _cell(cells, index)) for line, cells in body], times
+
+
+def _times(
+    header: list[str], body: list[list[str]], numeric: list[int], chosen: int
+) -> list[str] | None:
+    """Return the label of each row, from the columns that count the time, if there are any."""
+    columns = {i: [_cell(cells, i) for cells in body] for i in range(max(map(len, body)))}
+    named = []
+    distinct = []
+    for index, cells in columns.items():
+        if index == chosen or not all(cells):
+            continue
+        if TIME.fullmatch(_cell(header, index)):
+            named.append(cells)
+        if len(set(cells)) == len(cells) and (index not in numeric or _is_time(cells, index)):
+            distinct.append((index in numeric, cells))
+    if distinct:  # a date says more than a row's number
+        return min(distinct, key=lambda pair: pair[0])[1]
+    return [" ".join(parts) for parts in zip(*named, strict=True)] or None  # as in Year, Month
 
 
 def _extent(rows: list[Row], columns: list[int]) -> tuple[int, int]:

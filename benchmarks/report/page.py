@@ -33,7 +33,7 @@ def show_case(folder: Path) -> None:
     print(f"\nResults: {folder}\nPlot: {folder / 'plot.png'}")
     predictions = forecasts.of_case(summary)
     if predictions:
-        forecasts.save(predictions, summary.setup["data"], folder)
+        forecasts.save(predictions, summary.setup["data"], folder, forecasts.MEDIAN_SEED)
 
 
 def show_together(case_folders: Sequence[Path], folder: Path) -> None:

@@ -52,6 +52,11 @@ def style_of(label: str) -> dict[str, Any]:
     return style
 
 
+def title_on(experiment: str, data: str) -> str:
+    """Return a plot's title, which names the data unless the experiment does."""
+    return experiment if experiment.lower() == data.lower() else f"{experiment} on {data}"
+
+
 def save(figure: Figure, path: Path) -> None:
     """Save it with a palette, which makes the file a third of the size."""
     drawn = io.BytesIO()
@@ -122,7 +127,7 @@ def plot_case(summary: Summary, path: Path) -> None:
     columns = _columns(summary)
     labels = [label for label, line in summary.lines.items() if line.choice != PAPERS_RATE]
     figure = Figure((14, 3.2 * len(columns) + 0.5), layout="constrained")
-    figure.suptitle(f"{summary.name} on {summary.setup['data']}. Bands span the seeds.")
+    figure.suptitle(f"{title_on(summary.name, summary.setup['data'])}. Bands span the seeds.")
     grid = figure.subplots(len(columns), len(UNITS), squeeze=False)
     for row, column in zip(grid, columns, strict=True):
         for axes, unit in zip(row, UNITS, strict=True):
@@ -133,21 +138,13 @@ def plot_case(summary: Summary, path: Path) -> None:
 
 def plot_together(summaries: Sequence[Summary], titles: Sequence[str], path: Path) -> None:
     """Plot several cases side by side, with the best member of each family."""
-    panels = [
-        ("train", "epochs"),
-        ("validation", "epochs"),
-        ("accuracy", "epochs"),
-        ("validation", "seconds"),
-    ]
-    figure = Figure((3.3 * len(summaries), 10.5), layout="constrained")
-    grid = figure.subplots(len(panels), len(summaries), squeeze=False)
-    for axes_column, summary, title in zip(grid.T, summaries, titles, strict=True):
-        axes_column[0].set_title(title)
-        for axes, (column, unit) in zip(axes_column, panels, strict=True):
-            if column in _columns(summary):
-                draw(axes, summary, list(FAMILIES), column, unit)
-            else:  # a forecast has no accuracy
-                draw(axes, summary, list(FAMILIES), "validation", "gradients")
+    units = ("epochs", "seconds")
+    figure = Figure((4 * len(summaries), 7.5), layout="constrained")
+    grid = figure.subplots(len(units), len(summaries), squeeze=False)
+    for column, summary, title in zip(grid.T, summaries, titles, strict=True):
+        column[0].set_title(title)
+        for axes, unit in zip(column, units, strict=True):
+            draw(axes, summary, summary.headline_families(), "validation", unit)
     _add_legend(figure, loc="outside upper center", ncols=len(FAMILIES))
     save(figure, path)
 
@@ -190,11 +187,15 @@ def plot_study(tables: dict[str, results.Result], path: Path) -> None:
     columns = min(4, len(tables))
     rows = math.ceil(len(tables) / columns)
     figure = Figure((3.8 * columns, 3.4 * rows), layout="constrained")
+    names = dict.fromkeys(run["name"] for result in tables.values() for run in result["runs"])
+    colours = {name: f"C{rank}" for rank, name in enumerate(names)}
     for index, (name, result) in enumerate(tables.items(), 1):
         axes = figure.add_subplot(rows, columns, index, title=name, yscale="log")
         for rank, run in enumerate(result["runs"]):  # thinner on top, as many curves coincide
             (x_name, x), (y_name, y) = run["curve"].items()
-            axes.plot(x, np.array(y, float), label=run["name"], linewidth=max(1, 4 - 1.5 * rank))
+            label = run["name"]
+            width = max(1, 4 - 1.5 * rank)
+            axes.plot(x, np.array(y, float), label=label, color=colours[label], linewidth=width)
             axes.set(xlabel=x_name, ylabel=y_name)
         axes.legend(fontsize=8)
     save(figure, path)

@@ -105,7 +105,7 @@ class Line:
         return float(self.curve[self.values("steps").mean(0) <= steps].min())
 
     def cost(self, target: float, unit: str = "gradients") -> float:
-        """Return the gradients or seconds until the curve meets `target`, or else infinity."""
+        """Return the steps, gradients or seconds until the curve meets `target`, or infinity."""
         met = np.flatnonzero(self.curve <= target)
         if not len(met) or not self.finished or len(self.finished) < len(self.runs):
             return math.inf
@@ -167,6 +167,11 @@ class Summary:
             return all(self.line(label) for label in labels)
         except KeyError:
             return False
+
+    def headline_families(self) -> list[str]:
+        """Return the families that have run. Tuned Adam stands for Adam."""
+        families = [family for family in FAMILIES if self.has(family)]
+        return [family for family in families if family != "Adam" or TUNED not in families]
 
     def marked(self, *labels: str) -> str:
         """Return the name, with a mark if any of these lines is stale."""

@@ -98,7 +98,7 @@ def naive_error(summary: Summary) -> float | None:
 def describe(summary: Summary) -> str:
     """Return the data, the budget and whatever else a reader of the case's table must know."""
     setup = summary.setup
-    text = f"{setup['data']}; {setup['gradients']:,} gradients"
+    text = f"{setup['data']}; {setup['gradients']:,} {setup.get('unit', 'gradients')}"
     if setup["bf16"] or setup.get("fp16"):
         text += f"; {'bfloat16' if setup['bf16'] else 'float16'} autocast"
     if setup.get("fused"):

@@ -1,4 +1,4 @@
-"""One-step forecasts of a time series by a small LSTM, on the full batch."""
+"""Forecasts of a time series by a small LSTM, on the full batch."""
 
 import math
 from dataclasses import replace
@@ -10,12 +10,19 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .. import BenchmarkError
+from ..data import dates
 from ..data.series import series as public_series
 from ..data.source import DataSource
-from ..data.table import read_series
+from ..data.table import read_column
 from ..task import Batch, Metrics, Task, supervised
 
 FEWEST_FORECASTS = 12  # leaves each of the three parts at least two
+HORIZON = 12  # values that are forecast past the end of a user's series
+
+
+def longest_history(length: int, differencing: bool) -> int:
+    """Return how many values the network may see, in a series of this length."""
+    return length - FEWEST_FORECASTS - (1 if differencing else 0)
 
 
 class Forecaster(nn.Module):
@@ -57,6 +64,7 @@ class Series:
             )
         self.span = high - self.low
         rows = ((modelled - self.low) / self.span).float().unfold(0, history + 1, 1)
+        self.last_inputs = rows[-1, 1:]
         self.inputs = rows[:, :-1]
         self.targets = rows[:, -1]
 
@@ -71,6 +79,16 @@ class Series:
         forecasts = self.low + self.span * scaled
         return self.previous + forecasts if self.differencing else forecasts
 
+    @torch.no_grad()
+    def predict_future(self, model: nn.Module, horizon: int) -> Tensor:
+        """Return forecasts past the end, in the series' units. Each is an input to the next."""
+        history = len(self.last_inputs)
+        scaled = self.last_inputs.to(next(model.parameters()).device)
+        for _ in range(horizon):
+            scaled = torch.cat([scaled, model(scaled[-history:].unsqueeze(0)).to(scaled.dtype)])
+        forecasts = self.low + self.span * scaled[history:].cpu().double()
+        return self.actual[-1] + forecasts.cumsum(0) if self.differencing else forecasts
+
     def test_error(self, forecasts: Tensor) -> float:
         """Return the RMS error of these forecasts over the test part."""
         return (forecasts - self.actual)[self.parts["test"]].square().mean().sqrt().item()
@@ -84,13 +102,18 @@ def build(
     column: str | None = None,
     history: int = 4,
     differencing: bool = False,
+    horizon: int = HORIZON,
 ) -> Task:
     """Forecast a public `series`, or a `column` of the file `csv`. The defaults are the paper's."""
-    values = public_series(data, series) if csv is None else read_series(Path(csv), column)
+    own = None if csv is None else read_column(Path(csv), column)
+    values = own.values if own else public_series(data, series)
     name = series if csv is None else Path(csv).name
-    shortest = FEWEST_FORECASTS + history + (1 if differencing else 0)
-    if len(values) < shortest:
-        raise BenchmarkError(f"{csv or name} has {len(values)} values; give at least {shortest}.")
+    missing = history - longest_history(len(values), differencing)
+    if missing > 0:
+        raise BenchmarkError(
+            f"{csv or name} has {len(values)} values. For a history of {history}, give at least "
+            f"{len(values) + missing}."
+        )
     prepared = Series(values, history, differencing)
     parts = prepared.windows("train"), prepared.windows("validation"), prepared.windows("test")
     task = supervised(name, Forecaster, parts, device, "full", F.mse_loss)
@@ -103,11 +126,21 @@ def build(
         return metrics
 
     def forecast(model: nn.Module) -> dict[str, Any]:
-        predicted = [float(f"{value:.6g}") for value in prepared.predict(model).tolist()]
-        return {
+        record: dict[str, Any] = {
             "actual": prepared.actual.tolist(),
-            "predicted": [value if math.isfinite(value) else None for value in predicted],
+            "predicted": _rounded(prepared.predict(model)),
             "first_test": prepared.parts["test"].start,
         }
+        if own:
+            record["future"] = _rounded(prepared.predict_future(model, horizon))
+        if own and own.times:
+            known = own.times[-len(prepared.actual) :]
+            record["times"] = known + dates.following(own.times, horizon)
+        return record
 
     return replace(task, evaluate=evaluate, forecast=forecast)
+
+
+def _rounded(values: Tensor) -> list[float | None]:
+    """Return them to six digits, with None for what JSON cannot hold."""
+    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values.tolist()]
