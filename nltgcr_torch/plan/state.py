@@ -78,6 +78,7 @@ class Search:
     mean_grad_squared: float = 0.0
     step_change: float = 0.0  # of the gradient, over the last step
     checking: bool = False  # whether the weights are at the last point, to see its gradient again
+    long_check_ends: int = 0  # the count of steps up to which a check lasts; it is set only once
     noise_evidence: int = 0  # signs, since the last check, that the batch is not full
     suspect_growth: float = 1.0  # a gradient that grows by more than this may be a new batch's
     external_updates: float = 0.0  # a decaying count of steps after which other code moved weights

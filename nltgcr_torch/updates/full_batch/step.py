@@ -42,6 +42,8 @@ MAYBE_ROUNDING = 100
 NEAR_ROUNDING = 10
 MISFIT_WEIGHT = 1 / 30  # of a step in the asymmetry's EMA; slow, as no run starts out quadratic
 MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
+DOUBTFUL_MISFIT = 0.1  # with more, unnoticed changes of the batch may be the cause
+LONG_CHECK = 10  # steps that a batch must then outlast; few loops repeat a minibatch more often
 CONVERGING = 1e-3  # a gradient under this fraction of the first proves the model useful anyway
 
 
@@ -150,7 +152,7 @@ class FullBatchUpdate:
         if not search.checking:
             search.checking = self._judge_trial(g, s, y, dots, modified)
         elif modified or self._gradient_repeats(dots):
-            search.checking = False
+            search.checking = not modified and self.run.steps < search.long_check_ends
             self._accept_point(g, dots)
         elif self.run.steps - search.batch_started >= LASTING_BATCH or not self.is_guess:
             self._begin_new_batch(g, dots)
@@ -253,6 +255,9 @@ class FullBatchUpdate:
         if not acceptable or no_curvature or rms_above_one:
             search.noise_evidence += 1
         is_due = (batch_steps + 1) % CHECK_INTERVAL == 0
+        if watching and search.misfit > DOUBTFUL_MISFIT and not search.long_check_ends:
+            search.long_check_ends = self.run.steps + LONG_CHECK
+            is_due = True
         return alarm or search.noise_evidence > PATIENCE or (is_due and self.is_guess)
 
     def _has_grown(self, dots: SimpleNamespace, factor: float) -> bool:
