@@ -194,7 +194,7 @@ def window_steps(model, data, loss, resting, m, beta=0.8):
         longest = min(30 * min(1, t / 20), 3 * math.exp(run.log_scale))
         if run.oscillations > 0.5:
             run.branches["held at rest"] += min(length, longest) > 1
-            longest = min(longest, 1)
+            longest = min(longest, max(1, math.exp(run.log_scale) / 2))
         run.branches["bounded" if length > longest else "free"] += 1
         parts = (d * min(1, longest / length)).split([weight.numel() for weight in weights])
         run.move(gradients, [x.view_as(w) for x, w in zip(parts, weights, strict=True)], t)

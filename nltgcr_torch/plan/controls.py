@@ -9,6 +9,7 @@ from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.plan.bucket import Member
 from nltgcr_torch.plan.schedule import l2_coefficient
 from nltgcr_torch.plan.state import Entry, Group
+from nltgcr_torch.utils.distributed import is_flat_shard
 
 CONTROL_KEYS = tuple(control.name for control in fields(Controls))
 # All that the controls depend on, besides the `Mode` and which parameters are active.
@@ -55,7 +56,8 @@ def control_rows(
 
     stepping = set(active)
     # Without a weight matrix the resting step size is only a guess, and no place to return to.
-    with_layers = {has_missed(member) for member in active if member.param.ndim > 1}
+    layers = [each for each in active if each.param.ndim > 1 or is_flat_shard(each.param)]
+    with_layers = {has_missed(member) for member in layers}
     columns = []
     for member in members:
         group = member.group

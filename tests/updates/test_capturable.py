@@ -87,7 +87,8 @@ def test_a_hundred_replays_equal_ordinary_steps(options, device):
     twin, ordinary = run(never_pausing, captured=False, **options)
     close(model, twin, 1e-9)
     assert optimizer.stats.steps == 103 and optimizer.stats.skipped == 1
-    assert vars(optimizer.stats) == pytest.approx(vars(ordinary.stats))
+    ours, theirs = vars(optimizer.stats), vars(ordinary.stats)
+    assert ours.pop("guesses") == theirs.pop("guesses") and ours == pytest.approx(theirs)
     assert (weights(model) - weights(model_of(weights(model).dtype))).abs().max() > 0.1
 
 

@@ -188,8 +188,11 @@ def _bound(
 
     # The curvature can be near zero or negative, most of all at the start.
     warm_up = (cast(window_steps, sizes) / settings.window_warm_up).clamp_max_(1)
-    longest = torch.minimum(settings.ceiling * warm_up, step.longest_length())
-    longest = torch.minimum(longest, settings.window_growth * step.recent_length())
+    recent = step.recent_length()
+    # After a turn the ceiling drops at once, but the steps must still undo the long ones before.
+    ceiling = torch.maximum(step.longest_length(), recent / 2)
+    longest = torch.minimum(settings.ceiling * warm_up, ceiling)
+    longest = torch.minimum(longest, settings.window_growth * recent)
     factor = (longest / shares.sum().sqrt_()).nan_to_num_(1.0).clamp_max_(1)
 
     # `max_step_size` holds for each parameter on its own, so that it slows no other group.
