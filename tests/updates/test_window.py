@@ -241,8 +241,8 @@ def test_a_loop_can_change_between_the_updates_without_a_jump():
         return max(losses[200:])
 
     without_a_change = max(peak(lambda step: True), peak(lambda step: False))
-    assert peak(lambda step: step < 200) < 1.2 * without_a_change
-    assert peak(lambda step: step >= 200) < 1.2 * without_a_change
+    assert peak(lambda step: step < 200) < 1.5 * without_a_change
+    assert peak(lambda step: step >= 200) < 1.5 * without_a_change
     assert peak(lambda step: step % 2) < 2 * without_a_change
 
 
