@@ -106,6 +106,7 @@ class Experiment:
     study: str | None = None  # a module in benchmarks/studies, for what is no training comparison
     options: dict[str, Any] = field(default_factory=dict)  # the study's
     parts: list[str] = field(default_factory=list)  # experiments to run, and to report together
+    listed: bool = True  # False if it has no published results; `list` then needs --all
 
 
 def paths() -> dict[str, Path]:
@@ -141,18 +142,19 @@ def _parse(name: str, table: dict[str, Any], budget: str) -> Experiment:
     if version != VERSION:
         raise ValueError(f"version = {version!r}, but this release reads version {VERSION}")
     about = table.pop("about", "")
+    listed = table.pop("listed", True)
     study = table.pop("study", None)
     own_settings = table.pop("cases", {"main": {}})
     shared = _at_budget(table, budget)
     if study:
-        return Experiment(name, about, study=study, options=shared)
+        return Experiment(name, about, study=study, options=shared, listed=listed)
     if shared.keys() == {"experiments"}:
-        return Experiment(name, about, parts=list(shared["experiments"]))
+        return Experiment(name, about, parts=list(shared["experiments"]), listed=listed)
     cases = [
         Case(case, **_merge(shared, _at_budget(settings, budget)))
         for case, settings in own_settings.items()
     ]
-    return Experiment(name, about, cases)
+    return Experiment(name, about, cases, listed=listed)
 
 
 def labelled_cases(experiments: list[str]) -> dict[str, Case]:

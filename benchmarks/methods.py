@@ -12,7 +12,7 @@ import torch
 
 from nltgcr_torch import NLTGCR
 
-from . import BenchmarkError, ablations
+from . import BenchmarkError, changed_settings
 from .baselines.anderson import AndersonOptimizer
 from .baselines.averaging import AveragedAdamW
 from .baselines.line_search import LBFGS, NonlinearCG
@@ -79,9 +79,9 @@ METHODS = {
     "nltgcr-cosine": default(cosine=True),
     "nltgcr-averaged": default(average=True),
     "nltgcr-kronecker": default(partial(NLTGCR, preconditioner="kronecker")),
-    "nltgcr-no-window": default(ablations.ablated("no window")),
-    "nltgcr-no-probe": default(ablations.ablated("step size fixed at 0.01")),
-    "nltgcr-no-preconditioner": default(ablations.ablated("no preconditioner")),
+    "nltgcr-no-window": default(changed_settings.ablated("no window")),
+    "nltgcr-no-probe": default(changed_settings.ablated("step size fixed at 0.01")),
+    "nltgcr-no-preconditioner": default(changed_settings.ablated("no preconditioner")),
     "paper": printed(NLTGCR.paper, 0.3),
     "paper-normalized": printed(normalized_paper, 0.1),
     "paper-cosine": printed(normalized_paper, 0.1, cosine=True),  # the authors' script

@@ -14,7 +14,7 @@ import torch
 from nltgcr_torch import tgcr
 
 from .. import BenchmarkError
-from ..study import TIMING_SECONDS, Columns, seconds
+from ..study_rows import TIMING_SECONDS, Columns, seconds
 from ..training import stored
 from .anderson import Anderson
 

@@ -27,6 +27,12 @@ def following(times: list[str], count: int) -> list[str]:
     return [f"{times[-1]} + {ahead}" for ahead in range(1, count + 1)]
 
 
+def is_newest_first(times: list[str]) -> bool:
+    """Return whether these are ISO months, dates or times that fall from row to row."""
+    are_iso = all(MONTH.fullmatch(time) or ISO_TIME.fullmatch(time) for time in times)
+    return are_iso and all(later < earlier for earlier, later in pairwise(times))
+
+
 def _numbers(times: list[str], count: int) -> list[str] | None:
     if not counts(times):
         return None

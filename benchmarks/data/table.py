@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .. import BenchmarkError
+from .dates import is_newest_first
 from .spreadsheet import MISSING, SPACED, Row, counts, decode, rows_of
 
 UNIT = re.compile(r"[$€£¥₹%]")
@@ -43,7 +44,10 @@ def read_column(path: Path, column: str | None = None) -> Column:
         name, cells, times = _cells(rows, column)
         if not delimiter:
             _check_no_gap([line for line, _ in cells])
-        return Column(name, _numbers(cells, delimiter), times)
+        values = _numbers(cells, delimiter)
+        if times and is_newest_first(times):
+            return Column(name, values[::-1], times[::-1])
+        return Column(name, values, times)
     except (OSError, ValueError, csv.Error) as error:
         raise BenchmarkError(f"{path}: {error}") from error
 

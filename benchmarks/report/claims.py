@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import results
-from . import studies, tables
+from . import tables
 from .findings import Findings
 from .summary import PAPER, Summary
 from .tables import number
@@ -194,4 +194,4 @@ def page(findings: Findings) -> Iterator[str]:
         "1e-8 in float64, and TGCR(m) is held at m pairs."
     )
     yield tables.table(["claim", "verdict", "figures"], rows)
-    yield from studies.details(findings, *studies.PAPER_STUDIES)
+    yield from study_pages.details(findings, *study_pages.PAPER_STUDIES)

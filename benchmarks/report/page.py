@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import BenchmarkError, files
-from . import claims, forecasts, networks, plots, studies, tables, tasks
+from . import claims, forecasts, networks, plots, study_pages, tables, tasks
 from .findings import Findings, read_study
 from .summary import STALE, TUNED, Summary
 
@@ -16,8 +16,8 @@ STALE_NOTE = f"{STALE} Stale: another version made some of its runs. `run` makes
 PAGES = {  # by file name: the title, and what yields the parts
     "networks": ("The paper's four networks", networks.page),
     "tasks": ("Other tasks", tasks.page),
-    "cost": ("The cost of a step, and which parts matter", studies.cost_page),
-    "solvers": ("The solvers beside SciPy's", studies.solvers_page),
+    "cost": ("The cost of a step, and which parts matter", study_pages.cost_page),
+    "solvers": ("The solvers beside SciPy's", study_pages.solvers_page),
     "claims": ("The paper's claims", claims.page),
 }
 
@@ -51,10 +51,10 @@ def show_together(case_folders: Sequence[Path], folder: Path) -> None:
 def show_study(folder: Path) -> None:
     """Print a study's tables, and plot those that have curves."""
     study = read_study(folder)
-    print(*studies.study_tables(study), sep="\n\n")
+    print(*study_pages.study_tables(study), sep="\n\n")
     print(f"\nResults: {folder}")
-    if studies.with_curves(study):
-        plots.plot_study(studies.with_curves(study), folder / "plot.png")
+    if study_pages.with_curves(study):
+        plots.plot_study(study_pages.with_curves(study), folder / "plot.png")
         print(f"Plot: {folder / 'plot.png'}")
 
 

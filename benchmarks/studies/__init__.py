@@ -1,1 +1,1 @@
-"""One file for each study. benchmarks/study.py says what it defines."""
+"""One file for each study. benchmarks/study_rows.py says what it defines."""

@@ -8,11 +8,11 @@ import torch
 
 from nltgcr_torch import NLTGCR
 
-from .. import ablations, config
+from .. import changed_settings, config
 from ..data.source import DataSource
 from ..methods import default
 from ..protocol import TUNING_SEED, build_task
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..training import Training, stored
 
 POINTS = 10
@@ -27,7 +27,7 @@ def rows(
     @cache
     def best(label: str, part: str | None) -> float:
         """Of the validation loss or, on a full batch, of the training loss."""
-        chosen, lows = default(ablations.ablated(part) if part else NLTGCR), []
+        chosen, lows = default(changed_settings.ablated(part) if part else NLTGCR), []
         for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
             training = Training(task(label), chosen, 1.0, seed, device)
             curve = training.run(cases[label].budget(task(label).epoch), POINTS)["curve"]
@@ -42,8 +42,8 @@ def rows(
         return {label: stored(ratio) for label, ratio in ratios.items()}
 
     for table, names, parts in (
-        ("minibatch", minibatch, ablations.MINIBATCH),
-        ("full-batch", full_batch, ablations.FULL_BATCH),
+        ("minibatch", minibatch, changed_settings.MINIBATCH),
+        ("full-batch", full_batch, changed_settings.FULL_BATCH),
     ):
         labels = list(config.labelled_cases(names))
         for part in parts if labels else ():

@@ -8,7 +8,7 @@ import torch
 
 from ..baselines.krylov import System, measure
 from ..data.source import DataSource
-from ..study import Row
+from ..study_rows import Row
 from .linear import gram, unit
 
 

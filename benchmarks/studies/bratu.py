@@ -12,7 +12,7 @@ from nltgcr_torch import root
 
 from ..data.source import DataSource
 from ..memory import numpy_bytes, torch_bytes
-from ..study import TIMING_SECONDS, Columns, Row, seconds
+from ..study_rows import TIMING_SECONDS, Columns, Row, seconds
 from ..training import stored
 
 TOLERANCE = 1e-8

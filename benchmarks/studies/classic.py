@@ -20,7 +20,7 @@ from torch import Tensor
 from nltgcr_torch import Result, fixed_point, minimize, root, tgcr
 
 from ..data.source import DataSource
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..training import clock, stored
 from . import classic_matrices
 from .classic_problems import LEAST_SQUARES, SYSTEMS, Problem

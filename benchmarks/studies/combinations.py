@@ -19,7 +19,7 @@ from torch.nn import functional as F
 from nltgcr_torch import NLTGCR, LossClosure
 
 from ..data.source import DataSource
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..task import mlp
 
 STEPS = 200

@@ -10,7 +10,7 @@ import torch
 
 from ..baselines.krylov import System, measure
 from ..data.source import DataSource
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 
 
 def gram(normal: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from torch import Tensor
 from nltgcr_torch import least_squares
 
 from ..data.source import DataSource
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from .classic import Counted
 
 DIGITS = 4  # that count as solved

@@ -23,7 +23,7 @@ from ..counting import Kernels, Operations, Reads, Traffic
 from ..data.source import DataSource
 from ..memory import torch_bytes
 from ..methods import WINDOW, method
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..task import mlp
 from ..tasks import cifar10_resnet32
 from ..training import clock, stored

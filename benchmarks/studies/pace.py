@@ -11,7 +11,7 @@ from .. import config
 from ..data.source import DataSource
 from ..methods import method
 from ..protocol import build_task
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..training import Training, clock, stored
 
 EARLY = 40  # steps that cost the default more, as its bases turn at each

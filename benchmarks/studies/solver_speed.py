@@ -16,7 +16,7 @@ from torch import Tensor
 from nltgcr_torch import fixed_point, least_squares, minimize, root, tgcr
 
 from ..data.source import DataSource
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..training import clock, stored
 from . import classic_problems as classic
 from . import nist

@@ -12,7 +12,7 @@ from .. import config
 from ..data.source import DataSource
 from ..methods import method
 from ..protocol import build_task, takes_batches
-from ..study import Columns, Row
+from ..study_rows import Columns, Row
 from ..training import Training
 
 SEED = 6  # one that neither tuning nor the reported runs use

@@ -41,9 +41,29 @@ def losses(name, folder="results"):
 
 
 def test_list_names_every_experiment(capsys):
-    assert main(["list"]) == 0
+    assert main(["list", "--all"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == config.names()
     assert config.names()[:5] == ["networks", "mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn"]
+
+
+def test_a_plain_list_hides_only_experiments_without_results(capsys):
+    assert main(["list"]) == 0
+    listed = {line.split()[0] for line in capsys.readouterr().out.splitlines()}
+    hidden = set(config.names()) - listed
+    assert "stress" in hidden and not any(
+        (ROOT / "benchmarks/results" / x).exists() for x in hidden
+    )
+
+
+def test_with_epochs_all_take_the_same_steps_and_their_own_arguments(run):
+    text = TINY + "\n[arguments]\nnltgcr-window = { weight_decay = 0.25 }\n"
+    assert run("--epochs", "1", "--optimizers", "nltgcr,nltgcr-window", text=text) == 0
+    plain, window = stored("nltgcr"), stored("nltgcr-window")
+    epoch = plain["setup"]["steps_per_epoch"]
+    curves = [result["runs"][-1]["curve"] for result in (plain, window)]
+    assert [curve["steps"][-1] for curve in curves] == [epoch, epoch]
+    assert [curve["gradients"][-1] for curve in curves] == [epoch, 2 * epoch + 1]
+    assert [x["setup"]["arguments"] for x in (plain, window)] == [{}, {"weight_decay": 0.25}]
 
 
 def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):

@@ -39,6 +39,7 @@ def test_other_labels_are_counted_from_the_last(times):
     ("text", "times"),
     [
         ("sales\n5\n3\n9\n", None),
+        ("t,sales\n2020-03,9\n2020-02,3\n2020-01,5\n", ["2020-01", "2020-02", "2020-03"]),
         ("sales;Datum\n5;1.2.20\n3;2.2.20\n9;3.2.20\n", ["1.2.20", "2.2.20", "3.2.20"]),
         (",day,sales\n0,Mon,5\n1,Tue,3\n2,Wed,9\n", ["Mon", "Tue", "Wed"]),
         ("shop,year,sales\nA,2001,5\nA,2002,3\nA,2003,9\n", ["2001", "2002", "2003"]),

@@ -67,6 +67,13 @@ def test_fused_reaches_each_optimizer_that_has_it(train, monkeypatch):
     assert all(each["curve"]["validation"][-1] < each["curve"]["validation"][0] for each in saved)
 
 
+def test_a_run_that_diverges_fails_and_claims_no_checkpoint(train, capsys):
+    assert train("--optimizer", "sgd", "--lr", "1e30", "--epochs", "1") == 1
+    printed = capsys.readouterr()
+    assert "lower --lr" in printed.err and "Checkpoints" not in printed.out
+    assert not list(Path("results").rglob("*.pt"))
+
+
 def test_a_version_1_checkpoint_resumes(train, capsys):
     """This file stands for what users have stored: never write it anew."""
     ("results" / FOLDER).mkdir(parents=True)

@@ -19,7 +19,7 @@ from .devices import choose_device
 from .methods import method
 from .protocol import build_task, known_rate, takes_batches
 from .report import forecasts, plots
-from .runner import choose_cases, precision_of
+from .run_command import choose_cases, precision_of
 from .training import Training
 
 WINDOWED = ("nltgcr", "paper", "anderson", "lbfgs")

@@ -16,7 +16,7 @@ from .devices import choose_device
 from .methods import base_name, method
 from .protocol import Comparison
 from .report import page
-from .study import run_study
+from .study_rows import run_study
 from .time_left import TimeLeft
 
 LONGEST_WAIT = timedelta(days=30)  # for the rank with the longest jobs
