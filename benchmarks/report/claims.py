@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import results
-from . import tables
+from . import study_pages, tables
 from .findings import Findings
 from .summary import PAPER, Summary
 from .tables import number
