@@ -107,7 +107,7 @@ class NLTGCR(Optimizer):
         probes: If False, no closure is ever evaluated twice, so there is no window update and no
             exact product. Default: True.
         fused: Compile the arithmetic of both minibatch updates with `torch.compile`, and on CUDA
-            replay it as graphs. The first step then takes a minute or more. Without a working
+            replay it as graphs. The first step can then take a minute. Without a working
             compiler it warns and runs eagerly. Default: None.
         capturable: Make every step the same one-gradient update, so that it can be captured in a
             CUDA graph after three warm-up steps. Each step then costs more, and the optimizer no

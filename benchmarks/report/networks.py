@@ -88,7 +88,7 @@ def _costs(summaries: Sequence[Summary]) -> str:
     """Return the table of what each of NLTGCR's updates, and the best rival, needs."""
     rows = []
     for summary in summaries:
-        rivals = [family for family in RIVALS if summary.has(family)]
+        rivals = [family for family in summary.headline_families() if family in RIVALS]
         if not rivals:
             continue
         best = min(rivals, key=lambda family: summary.line(family).best)
