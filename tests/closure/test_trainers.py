@@ -246,7 +246,7 @@ def test_a_callbacks_own_call_of_eval_acts(tmp_path, accelerator):
 
     distances = []
     fit_trainer(NLTGCR, tmp_path, stock=True, callbacks=[Averaging()])
-    assert distances[-1] > 0
+    assert distances[-2] > 0  # after the last step, the schedule has set `lr` to zero
 
 
 def test_the_stock_trainer_sends_the_papers_method_to_the_adapter(tmp_path, accelerator):
