@@ -326,14 +326,13 @@ class MinibatchStep:
         )
 
         # In a settled run, the gradient opposes the offset by at most half a step's descent.
-        is_taken = self.is_taken
         scale = self.step_scale.clamp_max(1).mul_(self.warm_up)
-        opposed = (scalars.descent.addcmul(along_offset, scale) < 0) & is_taken
+        opposed = (scalars.descent.addcmul(along_offset, scale) < 0) & self.is_taken
         scalars.oscillations = averaging.count_oscillations(
             scalars.oscillations, opposed, self.taken, settings
         )
         # The average's lag feeds an oscillation, so it is halved at each step until that has ended.
-        oscillating = (scalars.oscillations > settings.max_oscillations) & is_taken
+        oscillating = (scalars.oscillations > settings.max_oscillations) & self.is_taken
         halved = scalars.average_step / 2
         scalars.average_step = torch.where(oscillating, halved, scalars.average_step)
         return along_ema, opposed

@@ -251,7 +251,7 @@ class Bucket:
             self._round(wanted, targets, offset, portions)
 
     def follow_rise(self, rates: dict[int, Rate]) -> None:
-        """Keep what 16-bit weights are owed the same distance, when their `lr` rises.
+        """Scale down the offsets of 16-bit weights by the factor by which their `lr` has risen.
 
         The offset is in units of `lr`, and under a low one it holds all that rounding has lost.
         """
@@ -259,9 +259,8 @@ class Bucket:
             return
         offsets = defaultdict(list)
         for member in self.members:
-            ratio = (
-                rates[member.group_index].last_over_present if member.group_index in rates else 1
-            )
+            rate = rates.get(member.group_index)
+            ratio = rate.last_over_present if rate else 1.0
             if isinstance(ratio, Tensor) or ratio < 1:
                 offsets[ratio].append(local(member.entry["average_offset"]))
         for ratio, same in offsets.items():
