@@ -17,6 +17,7 @@ from torch._inductor.utils import fresh_inductor_cache
 from nltgcr_torch import NLTGCR, LossClosure
 from nltgcr_torch.core import preconditioner
 from nltgcr_torch.plan import plan
+from nltgcr_torch.utils import tensors
 
 from .. import releases
 from ..counting import Kernels, Operations, Reads, Traffic
@@ -212,6 +213,7 @@ def _count_as_on_a_gpu(loop: Loop) -> Columns:
     with (
         patch.object(plan, "MAX_ENTRIES_ON_CPU", plan.MAX_ENTRIES_ELSEWHERE),
         patch.object(preconditioner, "MAX_STRIDED_NORM", math.inf),
+        patch.object(tensors, "CPU_TEMPORARY", math.inf),
     ):
         peak, _ = torch_bytes(lambda: loop.start().run(3))
         loop.run(FIRST_STEPS + EARLY_STEPS + PROBE_STEPS - 3)

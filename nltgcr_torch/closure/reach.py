@@ -10,6 +10,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -21,6 +22,17 @@ LONGEST = 200  # a longer container holds data
 PLAIN = frozenset((str, bytes, int, float, complex, bool, type(None), CodeType))
 FIRST = (Tensor, nn.Module)  # these are searched before all else
 OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
+LIBRARIES = frozenset(
+    (
+        "torch",
+        "numpy",
+        "transformers",
+        "lightning",
+        "pytorch_lightning",
+        "accelerate",
+        "nltgcr_torch",
+    )
+)
 
 
 @dataclass
@@ -65,7 +77,9 @@ def reach(closure: object) -> Reach:
 
 def added_attributes(module: nn.Module) -> dict[str, Any]:
     """Return the attributes that this module has and a bare one lacks."""
-    return {key: value for key, value in vars(module).items() if key not in OWN_ATTRIBUTES}
+    attributes = vars(module)
+    added = itertools.filterfalse(OWN_ATTRIBUTES.__contains__, attributes)
+    return {key: attributes[key] for key in added}
 
 
 def _is_numbers(value: Any) -> bool:
@@ -95,7 +109,7 @@ def _of_function(function: FunctionType) -> Iterator[Any]:
     yield from (function.__defaults__, function.__kwdefaults__, vars(function))
     if _is_library(function.__globals__.get("__name__")):
         return
-    names = dict.fromkeys(_names(function.__code__))
+    names = _names(function.__code__)
     for value in [function.__globals__[name] for name in names if name in function.__globals__]:
         yield value
         if type(value) is ModuleType and not _is_library(value.__name__):
@@ -113,15 +127,17 @@ def _advances_iterator(function: FunctionType) -> bool:
     return any(hasattr(kind, "__next__") for kind in kinds)
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@lru_cache(maxsize=MOST_OBJECTS)
+def _names(code: CodeType) -> tuple[str, ...]:
+    """Return the globals and attributes that this code names, or any function inside it."""
+    names = list(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            names += _names(constant)
+    return tuple(dict.fromkeys(names))
 
 
 def _is_library(module: object) -> bool:
     """Return whether this is the name of a module whose globals hold no user's model."""
     package = str(module).partition(".")[0]
-    libraries = ("torch", "numpy", "transformers", "lightning", "pytorch_lightning", "accelerate")
-    return package in sys.stdlib_module_names or package in (*libraries, "nltgcr_torch")
+    return package in sys.stdlib_module_names or package in LIBRARIES

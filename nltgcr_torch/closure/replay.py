@@ -121,11 +121,11 @@ class Slot:
 
 
 def _slots(module: nn.Module) -> list[Slot]:
-    named = [(module._buffers, *item) for item in module._buffers.items()]
-    named += [(vars(module), *item) for item in added_attributes(module).items()]
+    homes = ((module._buffers, module._buffers), (vars(module), added_attributes(module)))
     return [
         Slot(module, home, name, tensor, tensor._version)
-        for home, name, tensor in named
+        for home, candidates in homes
+        for name, tensor in candidates.items()
         if type(tensor) not in PLAIN
         and isinstance(tensor, Tensor)
         and not nn.parameter.is_lazy(tensor)

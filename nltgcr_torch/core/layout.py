@@ -59,7 +59,9 @@ class Segments:
         self.lengths = list(lengths)
         self.count = len(lengths)
         self.size = sum(lengths)
-        self.are_equal = len(set(lengths)) <= 1
+        # The count and the length of each run of equally long segments.
+        self.runs = [(len(list(same)), length) for length, same in itertools.groupby(lengths)]
+        self.are_equal = len(self.runs) <= 1
         if not self.are_equal:
             counts = torch.tensor(lengths, dtype=torch.int32, device="cpu")
             self.device_lengths = counts.to(device)
@@ -69,6 +71,8 @@ class Segments:
         """Return the sum of each segment."""
         if self.are_equal:
             return values.view(self.count, self.lengths[0]).sum(1)
+        if torch.compiler.is_compiling():  # unlike `segment_reduce`, these fuse with other kernels
+            return torch.cat([run.sum(1) for run in split(values, self.runs)])
         # On CUDA `index_add_` adds in no fixed order, so the replicas of a model would drift apart.
         if values.is_cpu or values.is_cuda:
             return torch.segment_reduce(values, "sum", lengths=self.device_lengths, unsafe=True)

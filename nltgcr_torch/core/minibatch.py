@@ -17,7 +17,7 @@ from nltgcr_torch.core import averaging, step_size
 from nltgcr_torch.core.layout import BucketLayout, Stacks, join
 from nltgcr_torch.core.preconditioner import Preconditioner, Sketching, Statistics
 from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.utils.tensors import cast, nonzero_mask, zero_unless
+from nltgcr_torch.utils.tensors import cast, multiply_by_mask, nonzero_mask, zero_unless
 
 # Gradients whose mean square is below this get shorter steps: float32 cannot square them reliably.
 MIN_UPDATE_SCALE = 1e-26
@@ -193,7 +193,7 @@ class MinibatchStep:
         scale.add_(self.of(index, self.scalars.peak_scale), alpha=self.settings.scale_floor)
         scaling.apply(scale.clamp_min_(MIN_UPDATE_SCALE).rsqrt_().mul_(self.of(index, step_sizes)))
         for chunk, mask in zip(gradient.chunks, masks, strict=True):
-            chunk.mul_(mask)  # masked weights and unused rows stay still
+            multiply_by_mask(chunk, mask)  # masked weights and unused rows stay still
         return Learned(sampled_gradient, mean_square, statistics)
 
     def _clean(self, index: int, gradient: Stacks, weights: Stacks | None) -> Tensor:

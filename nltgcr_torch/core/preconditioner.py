@@ -22,6 +22,7 @@ from torch.linalg import vecdot, vector_norm
 
 from nltgcr_torch.core.layout import BucketLayout, SideLayout, Stacks, join, split
 from nltgcr_torch.core.settings import Settings
+from nltgcr_torch.utils.tensors import CPU_TEMPORARY
 
 # On more entries than this, a CPU's `vector_norm` of columns is five times slower than `vecdot`.
 MAX_STRIDED_NORM = 2**14
@@ -222,7 +223,13 @@ def _shrink(
     """G ← G + Uᵀ (shrink − 1) C for each stack. It overwrites the components."""
     changes = split(shrink - 1, layout.direction_shapes)
     for G, U, C, change in zip(matrices, factor.basis, components, changes, strict=True):
-        G.baddbmm_(U.mT, C.mul_(change))
+        C.mul_(change)
+        if not torch.compiler.is_compiling():
+            G.baddbmm_(U.mT, C)
+        elif G.is_contiguous():  # a compiled `baddbmm_` would first copy G, and transpose it
+            G.add_(torch.bmm(U.mT, C))
+        else:
+            G.mT.add_(torch.bmm(C.mT, U))
 
 
 def _scale_rows(rows: list[Tensor], scale: Tensor, layout: SideLayout) -> None:
@@ -237,7 +244,13 @@ def _squared_row_norms(rows: list[Tensor]) -> Tensor:
 
 
 def _row_norms(matrices: Tensor) -> Tensor:
+    """Return the norm of each row of a stack, which may be a transposed view."""
     is_strided = matrices.is_cpu and not matrices.is_contiguous()
-    if is_strided and matrices.numel() > MAX_STRIDED_NORM:
-        return vecdot(matrices, matrices).sqrt_()
-    return vector_norm(matrices, dim=2)
+    if not is_strided or matrices.numel() <= MAX_STRIDED_NORM or torch.compiler.is_compiling():
+        return vector_norm(matrices, dim=2)
+    count, rows, _ = matrices.shape
+    first, *others = matrices.split(max(1, CPU_TEMPORARY // (count * rows)), dim=2)
+    squares = vecdot(first, first)
+    for block in others:
+        squares += vecdot(block, block)
+    return squares.sqrt_()

@@ -36,7 +36,7 @@ class Review:
         self.check: GradientCheck = call.check_gradient()
         self.result = StepResult.UNKNOWN
         self.verdict = Verdict.MOVE
-        self._probed = replace(call.run, detection=replace(call.run.detection))
+        self._probed = call.run  # a probe works on a copy
         if call.plan.is_readable:
             self._observe()
 
@@ -61,7 +61,7 @@ class Review:
         if self._notice_external_changes():
             self.check = call.check_gradient()
         if self.result is StepResult.TAKEN and self._should_probe():
-            self._probed.steps = run.steps
+            self._probed = replace(run, detection=replace(run.detection))
             may_be_full = call.options["full_batch"] is not False
             self.verdict = detection.probe(self._probed, call.plan, self.check, may_be_full)
 

@@ -71,8 +71,11 @@ def _compile(function: Any, shapes: Hashable, on_cuda: bool) -> Callable:
     torch allows a code object only a few variants, so each set of shapes gets a copy of the code.
     """
     copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    mode = "reduce-overhead" if on_cuda else None
-    return torch.compile(copy, fullgraph=True, dynamic=False, mode=mode)
+    options = dict(torch._inductor.list_mode_options("reduce-overhead")) if on_cuda else {}
+    # Only the arguments can change, and checking the globals too would double that check's time.
+    if hasattr(torch.compiler, "skip_guard_on_globals_unsafe"):  # since torch 2.8
+        options["guard_filter_fn"] = torch.compiler.skip_guard_on_globals_unsafe
+    return torch.compile(copy, fullgraph=True, dynamic=False, options=options)
 
 
 def _tensors_in(value: Any) -> Iterator[Tensor]:

@@ -10,6 +10,8 @@ from torch import Tensor
 from nltgcr_torch.utils.distributed import is_dtensor, is_flat_shard
 
 CPU_BLOCK = 2**21  # a longer float32 sum loses digits on a CPU
+# A CPU's allocator hands larger temporaries back to the system, and then pays for every page again.
+CPU_TEMPORARY = 2**17
 DEVICE_BLOCK = 2**30  # CUDA's dot refuses 2³¹ entries
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -54,6 +56,15 @@ def cast(tensor: Tensor, like: Tensor) -> Tensor:
 def nonzero_mask(values: Tensor) -> Tensor:
     """Return 1 where the values are not zero, and 0 elsewhere. A CPU multiplies bools slowly."""
     return values != 0 if torch.compiler.is_compiling() else values.bool().view(torch.uint8)
+
+
+def multiply_by_mask(values: Tensor, mask: Tensor) -> None:
+    """Multiply a flat vector by its `nonzero_mask`, in place. A CPU casts the mask to a copy."""
+    if not values.is_cpu or values.numel() <= CPU_TEMPORARY or torch.compiler.is_compiling():
+        values.mul_(mask)
+        return
+    for block, part in zip(values.split(CPU_TEMPORARY), mask.split(CPU_TEMPORARY), strict=True):
+        block.mul_(part)
 
 
 def zero_unless(flag: Tensor, values: Tensor) -> Tensor:

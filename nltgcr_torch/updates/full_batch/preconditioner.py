@@ -12,7 +12,7 @@ from nltgcr_torch.plan.bucket import Bucket
 from nltgcr_torch.plan.controls import Mode
 from nltgcr_torch.plan.flat import FlatLayout
 from nltgcr_torch.plan.plan import Plan
-from nltgcr_torch.utils.tensors import assign, cast, nonzero_mask
+from nltgcr_torch.utils.tensors import assign, cast, multiply_by_mask, nonzero_mask
 
 
 class FlatPreconditioner:
@@ -76,5 +76,5 @@ class FlatPreconditioner:
         is_nonzero = nonzero_mask(flat)
         scale = Scalars(*bucket.state.scalars.unbind()).update_scale
         bucket.state.preconditioner.apply_symmetric(stacks, torch.rsqrt(scale + floor) * resting)
-        flat.mul_(is_nonzero)  # masked weights and unused rows stay still
+        multiply_by_mask(flat, is_nonzero)  # masked weights and unused rows stay still
         assign(parts, views)
