@@ -134,21 +134,23 @@ def test_a_generator_learns_a_distribution(clipped):
     assert median(NLTGCR) < median(adam(1e-3, betas=(0.5, 0.999))) + 0.2  # it starts at 2
 
 
-def test_an_actor_follows_its_critic(plain):
+@pytest.mark.parametrize("seed", range(3))
+def test_an_actor_follows_its_critic(seed):
     """A bandit whose best action is sin(state). The actor sees only the learnt critic."""
 
     def regret(make):
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         actor, critic = (
             nn.Sequential(nn.Linear(n, 32), nn.Tanh(), nn.Linear(32, 1)) for n in (1, 2)
         )
+        actor.append(nn.Tanh())  # or it runs off to where the critic has seen no data
         acting, judging = make(actor.parameters()), make(critic.parameters())
         for state in torch.randn(400, 64, 1):
             action = actor(state).detach() + 0.5 * torch.randn(64, 1)
             seen = torch.cat([state, action], 1), -(action - state.sin()).square()
-            train(critic, judging, [seen], plain=plain)
+            train(critic, judging, [seen], plain=True)
             train(
-                actor, acting, [state], lambda m, s: -critic(torch.cat([s, m(s)], 1)).mean(), plain
+                actor, acting, [state], lambda m, s: -critic(torch.cat([s, m(s)], 1)).mean(), True
             )
         return (actor(state) - state.sin()).square().mean()
 
