@@ -13,6 +13,7 @@ PAPER = "paper"
 REPEATED_BATCHES = "repeated batches"
 ROUGH_LOSS = "rough loss"
 MODIFIED_WEIGHTS = "modified weights"
+SATURATED_GRADIENTS = "saturated gradients"
 CLIPPING_CLOSURE = "clipping closure"
 TURNED = "turned"
 OSCILLATION = "oscillation"
@@ -42,8 +43,9 @@ class Stats:
         update: Which update the last step took: "window", "one-gradient", "full-batch" or
             "paper". Before the first step it is "none".
         guesses: What the default method has concluded about the loop, and is now acting on. Any
-            of "repeated batches", "rough loss", "modified weights", "clipping closure", "turned",
-            "oscillation", "lr decay" and "lr cut". docs/troubleshooting.md says what each does.
+            of "repeated batches", "rough loss", "modified weights", "saturated gradients",
+            "clipping closure", "turned", "oscillation", "lr decay" and "lr cut".
+            docs/troubleshooting.md says what each does.
     """
 
     steps: int = 0

@@ -67,7 +67,7 @@ def _minibatch_update(call: Call, review: Review) -> None:
     """Take the window update if it is wanted and can run, or else the one-gradient update."""
     plan = call.plan
     mode = review.mode
-    if window.try_update(call, review.check, mode.paused, review.result is StepResult.TAKEN):
+    if window.try_update(call, review.check, mode, review.result is StepResult.TAKEN):
         call.run.update = WINDOW
     else:
         window.leave(call)

@@ -160,7 +160,9 @@ def minibatch_steps(model, data, loss, resting, beta=0.8):
         run.branches["below rest"] += run.log_scale < 0
         error = hypergradient + (0.05 if run.log_scale < 0 else 0) - 0.09 * run.log_scale
         change = max(0.02, 1 / (10 + t)) * max(-1, min(3, error))
-        run.log_scale = min(0 if is_turning else math.log(30), run.log_scale + min(0.5, change))
+        at_turn = 2 / 3 if run.oscillations > 2 else 1
+        ceiling = math.log(at_turn if is_turning else 30)
+        run.log_scale = min(ceiling, run.log_scale + min(0.5, change))
     return run.branches
 
 

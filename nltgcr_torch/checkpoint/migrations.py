@@ -308,7 +308,7 @@ def from_4_to_5(old: Checkpoint) -> Checkpoint:
     entries = old.entries
     if not old.is_paper:
         update = "full-batch" if any(entry.get("window") for entry in entries) else "one-gradient"
-        added = {"window": 0, "peak_scale": 0.0}
+        added = {"window": 0, "peak_scale": 0.0, "saturated": False}
         entries = [
             entry | added | {"full_batch": entry.get("window", 0)} if entry else {}
             for entry in entries
@@ -316,7 +316,10 @@ def from_4_to_5(old: Checkpoint) -> Checkpoint:
     for group in groups:
         if "run" in group:
             paper = dict(group["run"]["paper"])
+            search = dict(group["run"]["search"])
+            search["peak_grad_squared"] = search.pop("first_grad_squared", 0.0)
             new = {"lost_probes": paper.pop("lost_probes", 0), "paper": paper, "window": {}}
+            new["search"] = search
             group["run"] = (
                 group["run"] | new | {"update": update if group["run"]["steps"] else "none"}
             )

@@ -277,10 +277,15 @@ class Evaluation:
             spare = self._call_at(layout, p)
             other = layout.gather([param.grad for param in layout.params], out=spare)
         gradients = [param.grad for param in layout.params]
-        can_clip = not isinstance(self.closure, exact.LossClosure)
-        if p is not None and self.for_window and can_clip:
+        if p is not None and self.for_window and self._can_clip():
             self.clipped = _are_clipped_alike(layout.gather(gradients), other, layout)
         return layout.subtract(other, gradients)
+
+    def _can_clip(self) -> bool:
+        """Return whether the user's code sees the gradient. In a `LossClosure` only hooks do."""
+        if not isinstance(self.closure, exact.LossClosure):
+            return True
+        return any(p._backward_hooks or p._post_accumulate_grad_hooks for p in self.params)
 
     def loss_at(self, layout: FlatLayout, update: Tensor | None) -> float:
         """Return the loss at x + update, or at x, as a mean over the ranks. It may be NaN."""

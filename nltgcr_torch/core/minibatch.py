@@ -50,6 +50,7 @@ class Controls:
     signed_resting: Tensor  # γ₀, negative unless its group maximizes
     max_log_scale: Tensor  # the ceiling on log(γ / γ₀)
     turning_log_scale: Tensor  # the same, at each turn of an oscillation
+    oscillating_log_scale: Tensor  # and at each turn while the average is suspended
     max_step_size: Tensor  # its group's, or infinity
     signed_l2: Tensor  # times the weights, it is added to the gradient
     adapts: Tensor  # whether its step size adapts
@@ -267,7 +268,7 @@ class MinibatchStep:
         """End a one-gradient step: adapt the step size, and store the parameters' numbers."""
         scalars = self.scalars
         controls = self.controls
-        along_ema, opposed = self._watch_oscillations()
+        along_ema, opposed, oscillating = self._watch_oscillations()
         hypergradient = (along_ema / scalars.descent).nan_to_num_(0.0)
         pace = controls.speed_up * self.pace
         adapted = step_size.update_log_scale(
@@ -275,9 +276,10 @@ class MinibatchStep:
         )
 
         # Along each swing the gradient agrees with the last updates, so the step size climbs and
-        # the swings widen. It therefore returns to rest at each turn.
+        # the swings widen. It therefore returns to rest at each turn, or lower if they go on.
         is_turning = self._has_turned() & (opposed | (hypergradient < 0))
-        ceiling = torch.where(is_turning, controls.turning_log_scale, controls.max_log_scale)
+        at_turn = controls.oscillating_log_scale.where(oscillating, controls.turning_log_scale)
+        ceiling = torch.where(is_turning, at_turn, controls.max_log_scale)
         self._store(torch.minimum(adapted, ceiling))
 
     def recent_length(self) -> Tensor:
@@ -313,8 +315,8 @@ class MinibatchStep:
         log_length = log_length + self.controls.max_log_scale.clamp_max(0)
         self._store(self.log_scale.lerp(log_length, self.settings.window_ema_weight))
 
-    def _watch_oscillations(self) -> tuple[Tensor, Tensor]:
-        """Return g · EMA(updates), and whether g opposed the offset."""
+    def _watch_oscillations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return g · EMA(updates), whether g opposed the offset, and whether it keeps doing so."""
         scalars = self.scalars
         settings = self.settings
         total = sum(self.products[1:], self.products[0])
@@ -333,9 +335,9 @@ class MinibatchStep:
         )
         # The average's lag feeds an oscillation, so it is halved at each step until that has ended.
         oscillating = (scalars.oscillations > settings.max_oscillations) & self.is_taken
-        halved = scalars.average_step / 2
-        scalars.average_step = torch.where(oscillating, halved, scalars.average_step)
-        return along_ema, opposed
+        average_step = scalars.average_step
+        scalars.average_step = average_step.addcmul(average_step, oscillating, value=-0.5)
+        return along_ema, opposed, oscillating
 
     def _store(self, log_step_scale: Tensor) -> None:
         scalars = self.scalars

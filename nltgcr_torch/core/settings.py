@@ -64,6 +64,8 @@ class Settings:
     """The average spans about the last 1 / (this + 1) of the run. A longer one lags."""
     max_oscillations: float = 2.0
     """More recent oscillations than this suspend the average, whose lag feeds those of a GAN."""
+    oscillating_step: float = 2 / 3
+    """The step size at each turn meanwhile, over its resting value. No average damps the swings."""
     recent_turn: float = 0.5
     """Above this count the step size is held back, or sorted batches would drive it up."""
     oscillation_decay: float = 0.002

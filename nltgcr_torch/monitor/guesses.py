@@ -21,6 +21,7 @@ def guesses_of(groups: Groups, state: State, run: Run, settings: Settings) -> tu
         stats.REPEATED_BATCHES: batches_repeat(run.detection),
         stats.ROUGH_LOSS: has_given_up(run),
         stats.MODIFIED_WEIGHTS: any(entry["modified_externally"] for entry in entries),
+        stats.SATURATED_GRADIENTS: any(entry["saturated"] for entry in entries),
         stats.CLIPPING_CLOSURE: run.update == stats.WINDOW and is_clipping(run.window),
         stats.TURNED: oscillations > settings.recent_turn,
         stats.OSCILLATION: oscillations > settings.max_oscillations,

@@ -8,7 +8,7 @@ lists.
 from dataclasses import replace
 
 from nltgcr_torch.core.minibatch import GradientCheck
-from nltgcr_torch.monitor import detection, full_batch, skipped, timetable, window
+from nltgcr_torch.monitor import detection, full_batch, saturation, skipped, timetable, window
 from nltgcr_torch.monitor.call import Call, StepResult
 from nltgcr_torch.monitor.detection import Verdict
 from nltgcr_torch.plan import initial
@@ -20,6 +20,11 @@ MODIFIED = (
     "that lasts it takes the one-gradient update, and gives those weights no averaging, a diagonal "
     "preconditioner and a fixed step size, so they may learn more slowly. adam_lr sets that step "
     "size. A parametrization would avoid the change."
+)
+SATURATED = (
+    "NLTGCR has found that many entries of a weight's gradient have the same magnitude, as after "
+    "clip_grad_value_. While that lasts the weight gets a diagonal preconditioner, so it may learn "
+    "more slowly. Clip with max_grad_norm instead, or pass preconditioner='diagonal'."
 )
 
 
@@ -58,7 +63,8 @@ class Review:
             run.skipped_in_a_row = 0
             self.result = StepResult.TAKEN
 
-        if self._notice_external_changes():
+        restarted = [self._notice_external_changes(), self._notice_saturation()]
+        if any(restarted):  # the plan is a new one
             self.check = call.check_gradient()
         if self.result is StepResult.TAKEN and self._should_probe():
             self._probed = replace(run, detection=replace(run.detection))
@@ -90,6 +96,19 @@ class Review:
             # A repeated batch would still mislead the hypergradient, if there is one.
             return call.run.update != WINDOW and any(each.adapts for each in call.plan.active)
         return full_batch.can_run(call)
+
+    def _notice_saturation(self) -> bool:
+        """Restart matrices that have begun or ceased to be saturated. Return whether any have."""
+        call = self.call
+        if not timetable.judges_weights(call.run.steps + 1):
+            return False
+        verdicts = saturation.verdicts(call.plan)
+        changed = [each for each, holds in verdicts.items() if holds != each.entry["saturated"]]
+        for member in changed:
+            member.entry["saturated"] = verdicts[member]
+        if any(verdicts.values()):
+            call.memory.messages.warn_once(SATURATED, UserWarning, topic=window.CLIPPING)
+        return bool(changed) and call.make_plan()
 
     def _notice_external_changes(self) -> bool:
         """Restart parameters that have begun or ceased to be modified. Return whether any have."""

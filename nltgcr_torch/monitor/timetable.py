@@ -11,5 +11,5 @@ def is_review_due(step: int) -> bool:
 
 
 def judges_weights(step: int) -> bool:
-    """Return whether this step's review says which weights other code keeps changing."""
+    """Return whether this step's review says which weights are being clamped or saturated."""
     return step % REVIEW_INTERVAL == 0 or step == FIRST_VERDICT

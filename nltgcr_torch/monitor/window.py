@@ -4,6 +4,7 @@ Programs that were written for one evaluation must keep training. So wherever th
 made or trusted, the step takes the one-gradient update, and one warning gives the reason.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ FALLBACK = (
     "NLTGCR is taking its one-gradient update in place of the window update, which evaluates the "
     "closure twice, because {reason}. Pass window=False to choose that and silence this."
 )
+CLIPPING = "clipping"  # the topic of the warnings that advise max_grad_norm
 CLIPPED = (
     "NLTGCR's closure seems to clip the gradient, which hides the curvature. While it does, the "
     "window update takes steps of a fixed size. Pass max_grad_norm to NLTGCR instead."
@@ -52,7 +54,7 @@ def needs_review(call: Call) -> bool:
     return _must_test_closure(call) or 0 < call.run.window.failed_products <= PATIENCE
 
 
-def try_update(call: Call, check: GradientCheck, paused: bool, is_reviewed: bool) -> bool:
+def try_update(call: Call, check: GradientCheck, mode: Mode, is_reviewed: bool) -> bool:
     """Take the window update. Return False if the one-gradient update must take its place.
 
     Raises:
@@ -83,10 +85,10 @@ def try_update(call: Call, check: GradientCheck, paused: bool, is_reviewed: bool
             return _fall_back(memory.messages, memory.closure.distrust)
         record.next_test = _next_test(call.run.steps)
 
-    inputs = call.plan.inputs(check, Mode(paused=paused, has_hypergradient=False))
+    inputs = call.plan.inputs(check, replace(mode, has_hypergradient=False))
     update = WindowUpdate(flat, call.plan, inputs, memory.compiler)
     try:
-        update.take(memory.pairs, call.run, paused)
+        update.take(memory.pairs, call.run, mode.paused)
     except NoExactProduct as error:
         memory.closure.distrust = str(error)
         return _fall_back(memory.messages, str(error))
@@ -100,7 +102,7 @@ def _review(call: Call, was_finite: bool) -> bool:
     seems_clipped = call.closure.clipped is not None and bool(call.closure.clipped)
     record.clipped_reviews = record.clipped_reviews + 1 if seems_clipped else 0
     if is_clipping(record):
-        call.memory.messages.warn_once(CLIPPED, UserWarning)
+        call.memory.messages.warn_once(CLIPPED, UserWarning, topic=CLIPPING)
 
     record.failed_products = 0 if was_finite else record.failed_products + 1
     if record.failed_products > PATIENCE:

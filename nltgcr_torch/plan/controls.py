@@ -67,12 +67,16 @@ def control_rows(
         if mode.batches_repeat:
             ceiling = min(0.0, ceiling)
         missed = has_missed(member)
+        at_rest = 0.0 if missed in with_layers else math.inf
         columns.append(
             {
                 "active": member in stepping,
                 "signed_resting": -sign * resting,
                 "max_log_scale": ceiling,
-                "turning_log_scale": min(0.0, ceiling) if missed in with_layers else ceiling,
+                "turning_log_scale": min(at_rest, ceiling),
+                "oscillating_log_scale": min(
+                    at_rest + math.log(settings.oscillating_step), ceiling
+                ),
                 "max_step_size": group["max_step_size"] or math.inf,
                 "signed_l2": sign * l2_coefficient(group),
                 "adapts": member.adapts,

@@ -17,10 +17,18 @@ from nltgcr_torch.utils.tensors import local, state_dtype
 MAX_FULL_RANK = 1024  # the longest side that "kronecker" gives a whole basis, which costs side³
 
 
+def _needs_diagonal(entry: Entry) -> bool:
+    """Return whether whitening would mislead this parameter.
+
+    Only with a diagonal preconditioner does a clamped weight rest at its constrained minimum, and a
+    gradient that is clipped by value lead downhill.
+    """
+    return bool(entry.get("modified_externally") or entry.get("saturated"))
+
+
 def form_of(param: Tensor, entry: Entry, preconditioner: str, settings: Settings) -> Form:
     """Return the parameter's form."""
-    # Only with a diagonal preconditioner does a clamped weight rest at its constrained minimum.
-    if entry.get("modified_externally"):
+    if _needs_diagonal(entry):
         preconditioner = "diagonal"
     sharded = is_dtensor(param) or is_flat_shard(param)
     return _form(whole_shape(param), sharded, preconditioner, settings.rank, settings.sample_size)

@@ -243,8 +243,8 @@ def _describe(chosen: list[tuple[Tensor, Any, int]], groups: Groups, fused: bool
         (id(p), id(entry), index, p.shape, p.stride(), p.dtype, p.device)
         for p, entry, index in chosen
     ]
-    modified = [entry.get("modified_externally") for _, entry, _ in chosen]
-    return fused, of_groups, of_params, modified
+    verdicts = [(e.get("modified_externally"), e.get("saturated")) for _, e, _ in chosen]
+    return fused, of_groups, of_params, verdicts
 
 
 def _kind(member: Member) -> Hashable:

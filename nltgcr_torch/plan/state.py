@@ -36,6 +36,7 @@ HOST_VALUES = {
     "host_step": 0,  # `ema_step` as the host counts it, before it learns of skipped steps
     "missed_last_step": False,  # whether the parameter had no gradient at the last step
     "modified_externally": False,  # whether other code, such as a clamp, keeps changing it
+    "saturated": False,  # whether many entries of its gradient are clipped to one magnitude
     "eval_shift": 0.0,  # after `eval()`: the multiple of `average_offset` that it subtracted
     "window": 0,  # in the window update: its pairs; see `tensors_of`
     "full_batch": 0,  # in the full-batch update: its pairs, and the last point and gradient
@@ -73,7 +74,7 @@ class Search:
     retries: int = 0  # steps from that point that were rejected
     loss: float = 0.0  # at that point
     loss_repeats: bool = True  # whether the loss came out the same at the last check
-    first_grad_squared: float = 0.0
+    peak_grad_squared: float = 0.0
     last_grad_squared: float = 0.0
     mean_grad_squared: float = 0.0
     step_change: float = 0.0  # of the gradient, over the last step

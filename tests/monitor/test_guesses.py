@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.optim import lr_scheduler
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import batches, close, closure_of, linear, mse, network, train
 
 
@@ -79,6 +79,59 @@ def test_a_closure_that_clips():
         for batch in batches(20):
             optimizer.step(partial(closure, batch))
     assert "clipping closure" in optimizer.stats.guesses
+
+
+def test_a_hook_that_clips_under_a_loss_closure():
+    model = network()
+    for param in model.parameters():
+        param.register_hook(lambda gradient: gradient.clamp(-1e-3, 1e-3))
+    optimizer = NLTGCR(model.parameters(), preconditioner="diagonal")
+    with pytest.warns(UserWarning, match="seems to clip"):
+        for batch in batches(20):
+            optimizer.step(LossClosure(model, partial(mse, model, batch)))
+    assert optimizer.stats.guesses == ("clipping closure",)
+
+
+def train_clipped(model, optimizer, data, clip_value):
+    for batch in data:
+        closure_of(optimizer, partial(mse, model, batch))()
+        nn.utils.clip_grad_value_(model.parameters(), clip_value)
+        optimizer.step()
+
+
+def test_saturated_gradients_get_one_warning_and_the_guess_ends_with_the_clipping():
+    model = network()
+    optimizer = NLTGCR(model.parameters())
+    with pytest.warns(UserWarning, match="same magnitude.*max_grad_norm") as caught:
+        train_clipped(model, optimizer, batches(45), 1e-3)
+    assert len(caught) == 1 and "saturated gradients" in optimizer.stats.guesses
+    assert "input_basis" not in optimizer.state[model[0].weight]
+
+    resumed = NLTGCR(model.parameters())
+    resumed.load_state_dict(optimizer.state_dict())
+    assert "saturated gradients" in resumed.stats.guesses
+    train(model, resumed, batches(20), plain=True)
+    assert "saturated gradients" not in resumed.stats.guesses
+    assert "input_basis" in resumed.state[model[0].weight]
+
+
+@pytest.mark.filterwarnings("error")
+def test_clipping_a_few_entries_by_value_is_no_saturation():
+    model = network()
+    optimizer = NLTGCR(model.parameters())
+    closure_of(optimizer, partial(mse, model, batches(1, size=256)[0]))()
+    magnitudes = torch.cat([param.grad.abs().flatten() for param in model.parameters()])
+    train_clipped(model, optimizer, batches(45, size=256), magnitudes.quantile(0.95).item())
+    assert optimizer.stats.guesses == ()
+
+
+def test_the_window_update_stays_at_rest_on_repeated_batches():
+    model = linear()
+    optimizer = NLTGCR(model.parameters())
+    for batch in [(x, 30 * y) for x, y in batches(12) for _ in range(6)]:
+        optimizer.step(LossClosure(model, partial(mse, model, batch)))
+    assert optimizer.stats.update == "window" and "repeated batches" in optimizer.stats.guesses
+    assert optimizer.stats.step_size <= optimizer.state[model.weight]["resting_step_size"] * 1.001
 
 
 def test_an_oscillation():

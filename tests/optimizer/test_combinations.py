@@ -14,6 +14,20 @@ def test_it_neither_blows_up_nor_ends_far_above_adamw(seed):
     assert fault_of(seed) is None, Combination.draw(seed)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(993, id="whitening a gradient that is clipped by value"),
+        pytest.param(189, id="clipping in a hook hides the curvature"),
+        pytest.param(549, id="a fitted full batch whose first gradient was small"),
+        pytest.param(812, id="long window steps on repeated batches"),
+        pytest.param(456, id="swings on sorted batches with no average"),
+    ],
+)
+def test_each_kind_of_fault_that_the_combinations_have_shown(seed):
+    assert fault_of(seed) is None, Combination.draw(seed)
+
+
 def test_the_sample_has_every_value_of_every_choice():
     for name, values in CHOICES.items():
         assert {getattr(Combination.draw(seed), name) for seed in SEEDS} == set(values)

@@ -36,7 +36,7 @@ CHECK_INTERVAL = 100  # steps between routine checks, each of which costs a grad
 LASTING_BATCH = 100  # a batch that lasts this many steps is worth this update, even if it changes
 ALARM_GROWTH = 2.0  # after a false alarm, the gradient must grow this much more to raise the next
 NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another loss
-# In rounding errors of the first gradient: a change that proves nothing, and a gradient so small
+# In rounding errors of the largest gradient: a change that proves nothing, and a gradient so small
 # that it says little.
 MAYBE_ROUNDING = 100
 NEAR_ROUNDING = 10
@@ -44,7 +44,7 @@ MISFIT_WEIGHT = 1 / 30  # of a step in the asymmetry's EMA; slow, as no run star
 MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
 DOUBTFUL_MISFIT = 0.1  # with more, unnoticed changes of the batch may be the cause
 LONG_CHECK = 10  # steps that a batch must then outlast; few loops repeat a minibatch more often
-CONVERGING = 1e-3  # a gradient under this fraction of the first proves the model useful anyway
+CONVERGING = 1e-3  # a gradient under this fraction of the largest proves the model useful anyway
 
 
 class Outcome(Enum):
@@ -222,7 +222,7 @@ class FullBatchUpdate:
         if length > 0:
             trust_region.note_asymmetry(trial, search)
         if length > 0 and dots.asymmetry is not None:
-            is_converging = dots.gg < CONVERGING**2 * search.first_grad_squared
+            is_converging = dots.gg < CONVERGING**2 * search.peak_grad_squared
             misfit = 0.0 if is_converging else dots.asymmetry
             search.misfit += MISFIT_WEIGHT * (misfit - search.misfit)
         # When a repeated minibatch gives way to the next, the gradient jumps.
@@ -276,8 +276,8 @@ class FullBatchUpdate:
         return dots.yy <= tolerance**2 * dots.gg + self._rounding(MAYBE_ROUNDING)
 
     def _rounding(self, units: float) -> float:
-        """Return the g·g of a gradient that is this many rounding errors of the first one."""
-        return (units * torch.finfo(self.layout.dtype).eps) ** 2 * self.search.first_grad_squared
+        """Return the g·g of a gradient that is this many rounding errors of the largest."""
+        return (units * torch.finfo(self.layout.dtype).eps) ** 2 * self.search.peak_grad_squared
 
     def _begin_new_batch(self, g: Tensor, dots: SimpleNamespace) -> None:
         """Go on with another batch. If it is only guessed to be full, it is checked first."""
@@ -309,7 +309,7 @@ class FullBatchUpdate:
             newest = newest_weight(self.entries[0]["host_step"] + 1, self.settings)
             weight = max(self.settings.min_ema_weight, newest)
         search.mean_grad_squared += weight * (clip**2 * dots.gg - search.mean_grad_squared)
-        search.first_grad_squared = search.first_grad_squared or dots.gg
+        search.peak_grad_squared = max(search.peak_grad_squared, dots.gg)
         search.last_grad_squared = dots.gg
         search.has_last_point = True
         with without_tf32():
