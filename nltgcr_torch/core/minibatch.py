@@ -51,6 +51,7 @@ class Controls:
     max_log_scale: Tensor  # the ceiling on log(γ / γ₀)
     turning_log_scale: Tensor  # the same, at each turn of an oscillation
     oscillating_log_scale: Tensor  # and at each turn while the average is suspended
+    max_oscillations: Tensor  # more recent ones than this suspend it
     max_step_size: Tensor  # its group's, or infinity
     signed_l2: Tensor  # times the weights, it is added to the gradient
     adapts: Tensor  # whether its step size adapts
@@ -334,7 +335,7 @@ class MinibatchStep:
             scalars.oscillations, opposed, self.taken, settings
         )
         # The average's lag feeds an oscillation, so it is halved at each step until that has ended.
-        oscillating = (scalars.oscillations > settings.max_oscillations) & self.is_taken
+        oscillating = (scalars.oscillations > self.controls.max_oscillations) & self.is_taken
         average_step = scalars.average_step
         scalars.average_step = average_step.addcmul(average_step, oscillating, value=-0.5)
         return along_ema, opposed, oscillating

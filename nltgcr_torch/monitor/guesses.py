@@ -16,15 +16,16 @@ def guesses_of(groups: Groups, state: State, run: Run, settings: Settings) -> tu
     schedules = [group["schedule"] for group in groups if group["adapt"] and "schedule" in group]
     is_on_minibatches = run.update != stats.FULL_BATCH
     oscillations = entries[0]["oscillations"].item()  # all parameters count the same swings
+    is_saturated = any(entry["saturated"] for entry in entries)
 
     holds = {
         stats.REPEATED_BATCHES: batches_repeat(run.detection),
         stats.ROUGH_LOSS: has_given_up(run),
         stats.MODIFIED_WEIGHTS: any(entry["modified_externally"] for entry in entries),
-        stats.SATURATED_GRADIENTS: any(entry["saturated"] for entry in entries),
-        stats.CLIPPING_CLOSURE: run.update == stats.WINDOW and is_clipping(run.window),
+        stats.SATURATED_GRADIENTS: is_saturated,
+        stats.CLIPPING_CLOSURE: is_clipping(run.window),
         stats.TURNED: oscillations > settings.recent_turn,
-        stats.OSCILLATION: oscillations > settings.max_oscillations,
+        stats.OSCILLATION: oscillations > settings.max_oscillations and not is_saturated,
         stats.LR_DECAY: any(schedule["compensation"] > 1 for schedule in schedules),
         stats.LR_CUT: any(schedule["adapting"] == 0 for schedule in schedules),
     }

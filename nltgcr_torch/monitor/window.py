@@ -29,8 +29,8 @@ FALLBACK = (
 )
 CLIPPING = "clipping"  # the topic of the warnings that advise max_grad_norm
 CLIPPED = (
-    "NLTGCR's closure seems to clip the gradient, which hides the curvature. While it does, the "
-    "window update takes steps of a fixed size. Pass max_grad_norm to NLTGCR instead."
+    "NLTGCR's closure seems to clip the gradient, which hides the curvature. So the one-gradient "
+    "update takes the place of the window update. Pass max_grad_norm to NLTGCR instead."
 )
 NO_CLOSURE = "step got no closure"
 SHARDED_UNEQUALLY = "only some parameters are sharded; apply fully_shard to the root module too"
@@ -77,6 +77,8 @@ def try_update(call: Call, check: GradientCheck, mode: Mode, is_reviewed: bool) 
         return False  # other code changes the weights, as the review has warned
     if record.failed_products > PATIENCE and not is_reviewed:
         return False  # it tries again only when the host would see the result
+    if is_clipping(record) and not _must_test_closure(call):
+        return False  # the clipping may have ceased by the next test
 
     flat = FlatStep(memory.closure.layout_of(params), call.groups, closure)
     if _must_test_closure(call):

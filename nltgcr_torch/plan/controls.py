@@ -58,6 +58,8 @@ def control_rows(
     # Without a weight matrix the resting step size is only a guess, and no place to return to.
     layers = [each for each in active if each.param.ndim > 1 or is_flat_shard(each.param)]
     with_layers = {has_missed(member) for member in layers}
+    # A gradient that is clipped by value opposes the offset at full strength even in a settled run.
+    is_saturated = any(member.entry["saturated"] for member in members)
     columns = []
     for member in members:
         group = member.group
@@ -77,6 +79,7 @@ def control_rows(
                 "oscillating_log_scale": min(
                     at_rest + math.log(settings.oscillating_step), ceiling
                 ),
+                "max_oscillations": math.inf if is_saturated else settings.max_oscillations,
                 "max_step_size": group["max_step_size"] or math.inf,
                 "signed_l2": sign * l2_coefficient(group),
                 "adapts": member.adapts,

@@ -67,10 +67,10 @@ def test_the_rounding_that_sam_leaves_is_no_change(dtype):
         close(run(0.05), run(0.0), 1e-3 if dtype == torch.float32 else 0.1)
 
 
-def test_a_closure_that_clips():
-    def closure(batch):
+def test_a_closure_that_clips_loses_the_window_until_a_test_finds_that_it_has_ceased():
+    def closure(batch, max_norm=1e-3):
         loss = closure_of(optimizer, partial(mse, model, batch))()
-        nn.utils.clip_grad_norm_(model.parameters(), 1e-3)
+        nn.utils.clip_grad_norm_(model.parameters(), max_norm)
         return loss
 
     model = network()
@@ -79,6 +79,12 @@ def test_a_closure_that_clips():
         for batch in batches(20):
             optimizer.step(partial(closure, batch))
     assert "clipping closure" in optimizer.stats.guesses
+    assert optimizer.stats.update == "one-gradient" and optimizer.stats.gradients < 30
+
+    for batch in batches(90):
+        optimizer.step(partial(closure, batch, max_norm=1e9))
+    assert "clipping closure" not in optimizer.stats.guesses
+    assert optimizer.stats.update == "window"
 
 
 def test_a_hook_that_clips_under_a_loss_closure():

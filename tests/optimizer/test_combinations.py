@@ -18,6 +18,8 @@ def test_it_neither_blows_up_nor_ends_far_above_adamw(seed):
     "seed",
     [
         pytest.param(993, id="whitening a gradient that is clipped by value"),
+        pytest.param(522, id="window steps of a fixed size are too slow"),
+        pytest.param(64, id="sorted batches that are clipped by value need the average"),
         pytest.param(189, id="clipping in a hook hides the curvature"),
         pytest.param(549, id="a fitted full batch whose first gradient was small"),
         pytest.param(812, id="long window steps on repeated batches"),
