@@ -32,10 +32,12 @@ def test_rounding_is_not_whitened_into_a_step():
     def stray(**settings):
         weight = torch.zeros(4, 40)
         optimizer = never_pausing([weight], momentum=0.0, **settings)
+        shares = []
         for gradient in torch.randn(200, 4, 40):
             before = weight.clone()
             follow(optimizer, gradient - gradient.mean(0))
-        return (weight - before).sum(0).norm() / (weight - before).norm()
+            shares.append((weight - before).sum(0).norm() / (weight - before).norm())
+        return max(shares[100:])
 
     assert stray() < 0.05 < 0.2 < stray(matrix_floor=0.0)
 

@@ -54,8 +54,8 @@ def test_long_runs_of_one_class(window):
 
 
 def test_learned_quantisation_scales():
-    def relative_error(**options):
-        torch.manual_seed(0)
+    def relative_error(seed, **options):
+        torch.manual_seed(seed)
         exact = torch.randn(24, 24) / 8
         weight = nn.Parameter(exact.clone())
         scale = nn.Parameter(exact.abs().amax(1, keepdim=True).div(127).squeeze(1))
@@ -69,7 +69,8 @@ def test_learned_quantisation_scales():
         optimizer = NLTGCR([{"params": [weight]}, {"params": [scale], **options}])
         return descend(optimizer, error, 60).max()
 
-    assert relative_error(max_step_size=1e-5) < 0.01 < 0.1 < relative_error()
+    assert max(relative_error(seed) for seed in range(4)) > 0.1
+    assert max(relative_error(seed, max_step_size=1e-5) for seed in range(4)) < 0.01
 
 
 def test_coefficients_far_from_their_start():
