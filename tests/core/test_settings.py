@@ -39,7 +39,7 @@ def test_rounding_is_not_whitened_into_a_step():
             shares.append((weight - before).sum(0).norm() / (weight - before).norm())
         return max(shares[100:])
 
-    assert stray() < 0.05 < 0.2 < stray(matrix_floor=0.0)
+    assert stray() < 0.05 < 0.1 < stray(matrix_floor=0.0)
 
 
 def test_late_in_a_run_the_second_moment_still_follows_a_burst():

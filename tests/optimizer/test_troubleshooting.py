@@ -69,8 +69,8 @@ def test_learned_quantisation_scales():
         optimizer = NLTGCR([{"params": [weight]}, {"params": [scale], **options}])
         return descend(optimizer, error, 60).max()
 
-    assert max(relative_error(seed) for seed in range(4)) > 0.1
-    assert max(relative_error(seed, max_step_size=1e-5) for seed in range(4)) < 0.01
+    assert min(relative_error(seed) for seed in range(4)) > 0.03
+    assert max(relative_error(seed, max_step_size=1e-5) for seed in range(4)) < 0.003
 
 
 def test_coefficients_far_from_their_start():
