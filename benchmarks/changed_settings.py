@@ -43,5 +43,10 @@ class Ablated(NLTGCR):
         super().__init__(params, lr, **options)
 
 
+def without_pairs(params: ParamsT, lr: float = 1.0, **options: Any) -> NLTGCR:
+    """Return the window update with no window: no pair ever fits, so every step restarts."""
+    return Ablated(params, lr, window=True, full_batch=False, window_misfit=1.0, **options)
+
+
 def ablated(part: str) -> Callable[..., NLTGCR]:
     return partial(Ablated, **PARTS[part])

@@ -15,6 +15,7 @@ from nltgcr_torch import NLTGCR
 from . import BenchmarkError, changed_settings
 from .baselines.anderson import AndersonOptimizer
 from .baselines.averaging import AveragedAdamW
+from .baselines.departures import Departing
 from .baselines.line_search import LBFGS, NonlinearCG
 from .baselines.matrix import Muon, soap
 from .baselines.nanogpt import RecipeAdamW
@@ -64,6 +65,7 @@ def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer
 
 
 printed = partial(Method, closure=True, gradients_per_step=2)
+windowed = partial(default, closure=True, loss_closure=True, gradients_per_step=2)
 prodigy = from_package("prodigyopt", "Prodigy")
 schedule_free = from_package("schedulefree", "AdamWScheduleFree")
 window = partial(NLTGCR, window=True, full_batch=False)  # so that no other update takes its name
@@ -74,7 +76,8 @@ adamw = partial(torch.optim.AdamW, weight_decay=0.0, foreach=True)
 
 METHODS = {
     "nltgcr": default(),
-    WINDOW: default(window, closure=True, loss_closure=True, gradients_per_step=2),
+    WINDOW: windowed(window),
+    "nltgcr-window-no-pairs": windowed(changed_settings.without_pairs),
     "nltgcr-closure": default(closure=True),
     "nltgcr-cosine": default(cosine=True),
     "nltgcr-averaged": default(average=True),
@@ -85,6 +88,7 @@ METHODS = {
     "paper": printed(NLTGCR.paper, 0.3),
     "paper-normalized": printed(normalized_paper, 0.1),
     "paper-cosine": printed(normalized_paper, 0.1, cosine=True),  # the authors' script
+    "departing": printed(Departing, 0.3, loss_closure=True),
     "sgd": Method(torch.optim.SGD, 1e-1),
     "sgd-cosine": Method(torch.optim.SGD, 1e-1, cosine=True),
     "sgd-warmup-cosine": Method(torch.optim.SGD, 1e-1, cosine=True, warm_up=WARM_UP),
@@ -115,17 +119,22 @@ def base_name(name: str) -> str:
     return name.partition(":")[0]
 
 
+def arguments_in(name: str) -> dict[str, Any]:
+    """Return the arguments that an optimizer's name carries."""
+    return dict(_parse_argument(setting) for setting in name.split(":")[1:])
+
+
 def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
     """Return the method called `name`, which may carry arguments, as in "paper:m=5:jvp=forward".
 
     Args:
         defaults: Further arguments. Those in the name come first.
     """
-    base, *settings = name.split(":")
+    base = base_name(name)
     if base not in METHODS:
         raise BenchmarkError(f"Unknown optimizer {base!r}. Choose from: {', '.join(METHODS)}.")
     try:
-        arguments = dict(defaults or {}) | dict(_parse_argument(setting) for setting in settings)
+        arguments = dict(defaults or {}) | arguments_in(name)
         build: Callable[..., Any] = partial(_build, METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
@@ -135,7 +144,9 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
     chosen = replace(METHODS[base], build=build)
     if arguments.get("jvp", "finite-difference") == "finite-difference":
         return chosen
-    if base.startswith("nltgcr") and base != WINDOW:  # a `LossClosure` must not change its update
+    if base.startswith("nltgcr") and not base.startswith(
+        WINDOW
+    ):  # a `LossClosure` must not change its update
         chosen = replace(chosen, build=partial(build, window=False))
     return replace(chosen, closure=True, loss_closure=True, exact=True)
 

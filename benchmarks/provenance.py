@@ -22,7 +22,7 @@ Versions = dict[str, int]
 def of_run(optimizer: str) -> Versions:
     """Return the versions on which a training run of this optimizer depends."""
     versions = {"protocol": PROTOCOL_VERSION}
-    if optimizer.startswith("nltgcr"):
+    if optimizer.startswith(("nltgcr", "departing")):
         versions["default"] = RULE_VERSIONS["default"]
     if optimizer.startswith("nltgcr-window"):
         versions["window"] = RULE_VERSIONS["window"]

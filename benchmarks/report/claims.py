@@ -118,7 +118,7 @@ class NetworkClaim:
     case: str
     baselines: tuple[str, ...]
     slack: float = 1.0
-    min_gradients: int = 0  # a shorter run cannot test it
+    min_budget: int = 0  # a shorter run cannot test it
 
 
 NETWORK_CLAIMS = (
@@ -129,7 +129,7 @@ NETWORK_CLAIMS = (
         "ResNet32: it leads after 50 epochs",
         "cifar10-resnet32",
         ("Nesterov", "Adam"),
-        min_gradients=17550,
+        min_budget=17550,
     ),
     NetworkClaim("LSTM, airline: it beats all three", "lstm airline", ("SGD", "Nesterov", "Adam")),
     NetworkClaim("LSTM, shampoo: the same", "lstm shampoo", ("SGD", "Nesterov", "Adam")),
@@ -143,17 +143,18 @@ def _network_row(claim: NetworkClaim, evidence: Evidence) -> list[str]:
     if case is None or not case.has(PAPER, *claim.baselines):
         return [claim.text, UNTESTED, UNTESTED]
     ours = case.line(PAPER)
-    if case.setup["gradients"] < claim.min_gradients or not ours.finished:
+    if case.setup["gradients"] < claim.min_budget or not ours.finished:
         return [claim.text, UNTESTED, UNTESTED]
 
-    steps = ours.values("steps").mean(0)[-1]
-    by_epoch = {name: case.line(name).best_within(steps) for name in claim.baselines}
-    by_gradient = {name: case.line(name).best for name in claim.baselines}
+    lines = {name: case.line(name) for name in claim.baselines}
     cells = []
-    for losses in (by_epoch, by_gradient):
-        holds = all(ours.best <= claim.slack * loss for loss in losses.values())
+    for unit in ("steps", "gradients"):
+        amount = min(line.spent(unit) for line in (ours, *lines.values()))
+        own = ours.best_within(amount, unit)
+        losses = {name: line.best_within(amount, unit) for name, line in lines.items()}
+        holds = all(own <= claim.slack * loss for loss in losses.values())
         others = ", ".join(f"{name} {number(loss)}" for name, loss in losses.items())
-        cells.append(f"{HOLDS if holds else FAILS}: {number(ours.best)} against {others}")
+        cells.append(f"{HOLDS if holds else FAILS}: {number(own)} against {others}")
     return [claim.text, *cells]
 
 
@@ -175,9 +176,9 @@ def page(findings: Findings) -> Iterator[str]:
     yield "## On networks"
     yield (
         "The figures are best validation losses, of [the four networks](networks.md). "
-        "The paper plots against epochs, but its method spends two gradients on each step. By "
-        "epoch, the baselines are therefore judged halfway through their runs, which is to the "
-        "disadvantage of those with a decaying rate."
+        "The paper plots against epochs, but its method spends two gradients on each step. In "
+        "each column, a run that spends more than the others is judged on its first part, which is "
+        "to its disadvantage if its rate decays."
         if findings.named("mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn")
         else "`python -m benchmarks run networks` tests these."
     )

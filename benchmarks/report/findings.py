@@ -1,14 +1,11 @@
 """All the results of one budget."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .. import config, results
-from ..methods import base_name
-from ..studies.pace import EARLY
-from .summary import TUNED, Summary
+from .summary import Summary
 
 Study = dict[str, results.Result]  # by table
 
@@ -34,6 +31,10 @@ class Findings:
             for name, study in self.studies.items()
             for table, result in study.items()
         }
+        paces = self.rows("pace/ms-a-gradient") | self.rows("pace/networks")
+        for case in self.cases:
+            if case.name in paces:
+                case.set_pace(paces[case.name])
 
     def named(self, *experiments: str) -> list[Summary]:
         """Return the cases of these experiments."""
@@ -61,18 +62,3 @@ class Findings:
                 torch_version = environment["versions"]["torch"]
                 found.add(f"{environment['hardware']} ({device}), torch {torch_version}")
         return "; ".join(sorted(found))
-
-    def seconds_ratio(self, case: Summary) -> float:
-        """Return NLTGCR's seconds to tuned Adam's best loss over its own; NaN if not timed."""
-        ratios = case.versus("nltgcr")
-        theirs = self._seconds(case, case.line(TUNED).name, ratios.baseline_gradients)
-        if math.isnan(theirs) or not math.isfinite(ratios.gradients):
-            return theirs * ratios.gradients
-        return self._seconds(case, "nltgcr", ratios.gradients * ratios.baseline_gradients) / theirs
-
-    def _seconds(self, case: Summary, optimizer: str, gradients: float) -> float:
-        """Return the time for so many gradients and their steps, by the `pace` study."""
-        row = self.rows("pace/ms-a-gradient").get(case.name, {})
-        later = row.get(base_name(optimizer), math.nan)
-        early = row.get(f"{base_name(optimizer)}, first {EARLY}", later)
-        return (early * min(gradients, EARLY) + later * max(0, gradients - EARLY)) / 1000

@@ -1,11 +1,12 @@
 """The one table and the one figure of the paper's four networks."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 
 from .. import config
 from . import forecasts, plots, tables
 from .findings import Findings
-from .summary import FAMILIES, ONE_GRADIENT, STALE, TUNED, WINDOW_UPDATE, Line, Summary
+from .summary import FAMILIES, ONE_GRADIENT, STALE, WINDOW_UPDATE, Line, Summary
 
 TITLES = {
     "mnist-cnn": "CNN, MNIST",
@@ -14,11 +15,14 @@ TITLES = {
     "lstm airline": "LSTM, airline",
     "cora-gcn": "GCN, Cora",
 }
-RIVALS = ("SGD", "Nesterov", "Adam", TUNED)
+RIVALS = ("SGD", "Nesterov", "Adam")
 KEY = (
     "Each cell is the test result at the weights with the best validation loss, ± the seeds' "
-    "standard deviation. *Tuned Adam* is the better of Adam with a warm-up and cosine decay, and "
-    "Adam with a warm-up and averaged weights."
+    "standard deviation. Each rival has the rate and the schedule with its best validation loss."
+)
+VERDICT_KEY = (
+    "This sets each update beside the best test result of SGD, Nesterov and Adam. A difference "
+    "within the standard deviation of either is a tie."
 )
 COST_KEY = (
     "The *best rival* is whichever of SGD, Nesterov and Adam has the lowest validation loss. This "
@@ -47,7 +51,7 @@ def overview(summaries: Sequence[Summary]) -> str:
     naive = [tables.naive_error(summary) for summary in summaries]
     if any(naive):
         rows.append(["repeat the last value", *(tables.number(error or "") for error in naive)])
-    rows.append(["length", *(_length(summary) for summary in summaries)])
+    rows.append(["length", *map(tables.length, summaries)])
     return tables.table(header, rows)
 
 
@@ -75,13 +79,36 @@ def _test_result(line: Line) -> str:
     return tables.with_deviation(line.test("rmse") or line.test("loss"), ".3g")
 
 
-def _length(summary: Summary) -> str:
-    budget = summary.setup["gradients"]
-    length = f"{budget:,} gradients"
-    if summary.setup.get("unit") == "steps":
-        length = f"{tables.cost(budget / summary.setup['steps_per_epoch'])} epochs"
-    seeds = min(len(line.runs) for line in summary.lines.values())
-    return f"{length}, {seeds} seed{'' if seeds == 1 else 's'}"
+def verdicts(summaries: Sequence[Summary]) -> str:
+    """Return the table that sets each update's test result beside the best of any rival."""
+    rows = [
+        [update, *(_verdict(summary, update) for summary in summaries)]
+        for update in (WINDOW_UPDATE, ONE_GRADIENT)
+        if any(summary.has(update) for summary in summaries)
+    ]
+    return tables.table(["", *map(title_of, summaries)], rows)
+
+
+def _verdict(summary: Summary, update: str) -> str:
+    scores = {family: _scores(summary.line(family)) for family in summary.headline_families()}
+    rivals = [family for family in RIVALS if scores.get(family)]
+    if not rivals or not scores.get(update):
+        return ""
+    rival = max(rivals, key=lambda family: statistics.mean(scores[family]))
+    ours, theirs = scores[update], scores[rival]
+    lead = statistics.mean(ours) - statistics.mean(theirs)
+    has_spread = min(len(ours), len(theirs)) > 1
+    spread = max(statistics.stdev(ours), statistics.stdev(theirs)) if has_spread else 0
+    if abs(lead) <= spread:
+        text = f"ties with {rival}"
+    else:
+        text = f"{'ahead of' if lead > 0 else 'behind'} {rival}"
+    return text if has_spread else f"{text}, on one seed"
+
+
+def _scores(line: Line) -> list[float]:
+    """Return each seed's test result, with the sign that makes higher better."""
+    return line.test("accuracy") or [-error for error in line.test("rmse") or line.test("loss")]
 
 
 def _costs(summaries: Sequence[Summary]) -> str:
@@ -114,16 +141,18 @@ def page(findings: Findings) -> Iterator[str]:
     yield f"`python -m benchmarks run networks --budget {findings.budget}` makes these tables."
     yield overview(main)
     yield KEY
+    yield from (VERDICT_KEY, verdicts(main))
     yield findings.picture("networks", plots.plot_together, main, [title_of(x) for x in main])
     yield from (COST_KEY, _costs(main))
-    yield (
-        "The window update and the paper's method spend two gradients on each step, so with equal "
-        "gradients they end after half the epochs. "
-        "Below, *final* is the validation loss at the end of the run, and ± is over the seeds."
-    )
+    yield "The window update and the paper's method spend two gradients on each step."
+    if any(line.pace for case in cases for line in case.lines.values()):
+        yield "Seconds are gradients times [each optimizer's time for one](cost.md#pace)."
+    yield "Below, *final* is the validation loss at the end of the run, and ± is over the seeds."
     for case in cases:
         yield from (f"## {title_of(case)}", tables.describe(case), tables.case_table(case))
-    panels = {case.name: forecasts.of_case(case, (ONE_GRADIENT, TUNED)) for case in cases}
+    panels = {
+        case.name: forecasts.of_case(case, (WINDOW_UPDATE, ONE_GRADIENT, "Adam")) for case in cases
+    }
     panels = {title: found for title, found in panels.items() if found}
     if panels:
         yield "## Forecasts"

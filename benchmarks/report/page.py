@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import BenchmarkError, files
-from . import claims, forecasts, networks, plots, study_pages, tables, tasks
+from . import algorithm, claims, forecasts, networks, plots, study_pages, tables, tasks
 from .findings import Findings, read_study
 from .summary import STALE, TUNED, Summary
 
@@ -15,6 +15,7 @@ STALE_NOTE = f"{STALE} Stale: another version made some of its runs. `run` makes
 
 PAGES = {  # by file name: the title, and what yields the parts
     "networks": ("The paper's four networks", networks.page),
+    "algorithm": ("m, momentum, Jv and the departures from the paper", algorithm.page),
     "tasks": ("Other tasks", tasks.page),
     "cost": ("The cost of a step, and which parts matter", study_pages.cost_page),
     "solvers": ("The solvers beside SciPy's", study_pages.solvers_page),
@@ -41,7 +42,8 @@ def show_together(case_folders: Sequence[Path], folder: Path) -> None:
     summaries = networks.main_cases([Summary(case_folder) for case_folder in case_folders])
     if not summaries:
         return
-    text = f"{networks.overview(summaries)}\n\n{networks.KEY}"
+    parts = [networks.overview(summaries), networks.KEY]
+    text = "\n\n".join([*parts, networks.VERDICT_KEY, networks.verdicts(summaries)])
     _write(folder / "table.md", [text])
     titles = [networks.title_of(summary) for summary in summaries]
     plots.plot_together(summaries, titles, folder / "plot.png")

@@ -22,7 +22,7 @@ COLOURS = {
     PAPER: "tab:orange",
     "SGD": "tab:gray",
     "Nesterov": "tab:green",
-    "Adam": "tab:cyan",
+    "Adam": "tab:blue",
     TUNED: "navy",
 }
 OTHER_COLOURS = colormaps["tab20b"](range(20))

@@ -14,6 +14,7 @@ import numpy as np
 from .. import config, provenance, results
 from ..methods import METHODS, TUNED_ADAM, WINDOW, base_name
 from ..protocol import TUNING_SEED
+from ..studies.pace import EARLY, early_column
 from ..training import Run
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
@@ -31,9 +32,22 @@ FAMILIES = {
     PAPER: ("paper", "paper-normalized", "paper-cosine"),
     "SGD": ("sgd", "sgd-cosine", "sgd-warmup-cosine"),
     "Nesterov": ("nesterov", "nesterov-cosine", "nesterov-warmup-cosine"),
-    "Adam": ("adam",),
+    "Adam": ("adam", "adam-cosine", *TUNED_ADAM),
     TUNED: TUNED_ADAM,
 }
+
+
+@dataclass(frozen=True)
+class Pace:
+    """An optimizer's milliseconds for a gradient, as the `pace` study has measured them."""
+
+    early: float
+    later: float
+    early_gradients: int
+
+    def seconds(self, gradients: np.ndarray) -> np.ndarray:
+        early = np.minimum(gradients, self.early_gradients)
+        return (self.early * early + self.later * (gradients - early)) / 1000
 
 
 @dataclass
@@ -44,6 +58,7 @@ class Line:
     choice: str  # how the rate was chosen: "tuned", "known", "untuned" or "paper's rate"
     lr: float
     seeds: frozenset[int] | None = None  # if given, only these count
+    pace: Pace | None = None  # if given, it replaces the runs' own seconds
 
     @property
     def name(self) -> str:
@@ -77,6 +92,8 @@ class Line:
 
     def values(self, column: str) -> np.ndarray:
         """Return one column of the finished runs' curves, as seeds × points."""
+        if column == "seconds" and self.pace:
+            return self.pace.seconds(self.values("gradients"))
         curves = [run["curve"] for run in self.finished]
         rows = [
             np.interp(self.gradients, curve["gradients"], np.array(curve[column], float))
@@ -98,11 +115,15 @@ class Line:
     def final(self) -> float:
         return float(self.curve[-1])
 
-    def best_within(self, steps: float) -> float:
-        """Return the best loss in the first so many steps, whatever gradients they cost."""
+    def spent(self, unit: str) -> float:
+        """Return the steps, gradients or seconds of a whole run."""
+        return float(self.values(unit)[:, -1].mean()) if self.finished else math.inf
+
+    def best_within(self, amount: float, unit: str) -> float:
+        """Return the best loss in the first so many steps or gradients."""
         if not self.finished:
             return math.inf
-        return float(self.curve[self.values("steps").mean(0) <= steps].min())
+        return float(self.curve[self.values(unit).mean(0) <= amount].min())
 
     def cost(self, target: float, unit: str = "gradients") -> float:
         """Return the steps, gradients or seconds until the curve meets `target`, or infinity."""
@@ -126,7 +147,7 @@ class Ratios:
     best_loss: float = math.nan
     final_loss: float = math.nan
     gradients: float = math.nan  # to reach the baseline's best loss; infinite if it never does
-    baseline_gradients: float = math.nan  # that the baseline itself needed; this is no ratio
+    seconds: float = math.nan  # the same; NaN unless `pace` has timed both
     seeds: int = 0
 
 
@@ -135,7 +156,8 @@ class Summary:
 
     def __init__(self, folder: Path) -> None:
         self.experiment = folder.parents[1].name
-        self.name = config.label(self.experiment, folder.name)
+        self.case = folder.name
+        self.name = config.label(self.experiment, self.case)
         files = [results.read(path) for path in sorted(folder.glob("*.json"))]
         lines = [
             Line(file, choice, lr) for file in files for choice, lr in file.get("rates", {}).items()
@@ -150,12 +172,22 @@ class Summary:
         """Whether summaries over tasks count it."""
         return self.setup.get("group") not in ("sweep", "retired")
 
+    def set_pace(self, columns: dict[str, float]) -> None:
+        """Give each line its time from this case's row of the `pace` study."""
+        for line in self.lines.values():
+            name = line.name
+            if name not in columns:  # a schedule costs nothing
+                name = name.removesuffix("-warmup-cosine")
+            later = columns.get(name, math.nan)
+            gradients = EARLY * METHODS[base_name(name)].gradients_per_step
+            line.pace = Pace(columns.get(early_column(name), later), later, gradients)
+
     def line(self, label: str) -> Line:
         """Return the line of this label, or the best one of this family. Raises KeyError."""
         if label not in FAMILIES:
             return self.lines[label]
         members = [line for line in self.lines.values() if base_name(line.name) in FAMILIES[label]]
-        if label != TUNED:  # a variant such as `nltgcr:m=8` would be a tuned NLTGCR
+        if label not in ("Adam", TUNED):  # a variant such as `nltgcr:m=8` would be a tuned NLTGCR
             members = [line for line in members if line.name in FAMILIES[label]]
         incomplete = label == TUNED and {base_name(x.name) for x in members} != set(TUNED_ADAM)
         if not members or incomplete:
@@ -169,9 +201,8 @@ class Summary:
             return False
 
     def headline_families(self) -> list[str]:
-        """Return the families that have run. Tuned Adam stands for Adam."""
-        families = [family for family in FAMILIES if self.has(family)]
-        return [family for family in families if family != "Adam" or TUNED not in families]
+        """Return the families that have run. Adam's holds tuned Adam."""
+        return [family for family in FAMILIES if family != TUNED and self.has(family)]
 
     def marked(self, *labels: str) -> str:
         """Return the name, with a mark if any of these lines is stale."""
@@ -187,11 +218,16 @@ class Summary:
             return Ratios()
         ours = replace(ours, seeds=seeds)
         theirs = replace(theirs, seeds=seeds)
-        own_cost = theirs.cost(theirs.best)
+
+        def cost_ratio(unit: str) -> float:
+            own_cost = theirs.cost(theirs.best, unit)
+            return ours.cost(theirs.best, unit) / own_cost if 0 < own_cost < math.inf else math.inf
+
+        is_timed = all(line.pace and math.isfinite(line.pace.later) for line in (ours, theirs))
         return Ratios(
             best_loss=ours.best / theirs.best,
             final_loss=ours.final / theirs.final,
-            gradients=ours.cost(theirs.best) / own_cost if 0 < own_cost < math.inf else math.inf,
-            baseline_gradients=own_cost,
+            gradients=cost_ratio("gradients"),
+            seconds=cost_ratio("seconds") if is_timed else math.nan,
             seeds=len(seeds),
         )

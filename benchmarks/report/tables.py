@@ -64,7 +64,7 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Tru
         if baseline:
             row[f"gradients to {baseline}'s best"] = cost(line.cost(summary.line(baseline).best))
         if seconds and line.finished:
-            row["seconds in all"] = float(line.values("seconds")[:, -1].mean())
+            row["seconds in all"] = line.spent("seconds")
         rows.append(row)
     return table_of_records(rows)
 
@@ -95,6 +95,16 @@ def naive_error(summary: Summary) -> float | None:
     return next(errors, None)
 
 
+def length(summary: Summary) -> str:
+    """Return how long the case's runs are, and how many seeds they have."""
+    budget = summary.setup["gradients"]
+    text = f"{budget:,} gradients"
+    if summary.setup.get("unit") == "steps":
+        text = f"{cost(budget / summary.setup['steps_per_epoch'])} epochs"
+    seeds = min(len(line.runs) for line in summary.lines.values())
+    return f"{text}, {seeds} seed{'' if seeds == 1 else 's'}"
+
+
 def describe(summary: Summary) -> str:
     """Return the data, the budget and whatever else a reader of the case's table must know."""
     setup = summary.setup
@@ -110,6 +120,9 @@ def describe(summary: Summary) -> str:
     tuning = [run for line in lines for run in line.result["runs"] if run["seed"] == TUNING_SEED]
     if any(run["budget"] < setup["gradients"] for run in tuning):
         text += " Rates were chosen on shorter runs."
+    hardware = {run["environment"]["hardware"] for line in lines for run in line.runs}
+    if len(hardware) > 1 and not any(line.pace for line in lines):
+        text += " The runs were made on different machines, so their seconds do not compare."
     naive = naive_error(summary)
     if naive is not None:
         text += f" Repeating the last value has a test RMS error of {number(naive)}."

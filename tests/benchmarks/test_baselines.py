@@ -1,16 +1,23 @@
 """A weak baseline is a defect, and so is a wrong instrument."""
 
+import itertools
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
 import torch
+from torch import nn
 
 from benchmarks.baselines.anderson import Anderson
+from benchmarks.baselines.departures import DEPARTURES, flat
 from benchmarks.baselines.krylov import measure
 from benchmarks.baselines.line_search import LBFGS
 from benchmarks.memory import torch_bytes
+from benchmarks.methods import WINDOW, method
 from benchmarks.protocol import tune
 from benchmarks.studies.linear import system
+from nltgcr_torch import LossClosure
 from tests.helpers import batches, close, closure_of, mse, network
 
 
@@ -63,3 +70,36 @@ def test_memory_counts_storages_while_they_live():
         return kept
 
     assert torch_bytes(call) == (800, 400)
+
+
+def path_of(optimizer_name, lr, steps):
+    """Return how far these steps move a network with dropout and BatchNorm, and its statistics."""
+    model = network(torch.float64, nn.Dropout(0.1), nn.BatchNorm1d(8))
+    start = flat(model.parameters())
+    optimizer = method(optimizer_name).build(list(model.parameters()), lr=lr)
+    for batch in batches(steps, size=256):
+        optimizer.step(LossClosure(model, partial(mse, model, batch)))
+    return flat(model.parameters()) - start, flat(model.buffers())
+
+
+@pytest.mark.parametrize(
+    ("up_to", "real", "lr", "steps"), [("none", "paper", 0.3, 4), ("average", WINDOW, 1.0, 8)]
+)
+def test_the_departures_lead_from_the_printed_algorithm_to_the_window_update(
+    up_to, real, lr, steps
+):
+    ours = path_of(f"departing:up_to={up_to}", lr, steps)
+    torch.testing.assert_close(ours, path_of(real, lr, steps), rtol=1e-4, atol=1e-6)
+
+
+def test_each_departure_changes_the_steps():
+    paths = [path_of(f"departing:up_to={name}", 1.0, 8)[0] for name in ("none", *DEPARTURES)]
+    assert all((new - old).norm() > 1e-3 * old.norm() for old, new in itertools.pairwise(paths))
+
+
+def test_without_pairs_every_step_restarts():
+    model = network()
+    optimizer = method("nltgcr-window-no-pairs").build(list(model.parameters()), lr=1.0)
+    for batch in batches(10):
+        optimizer.step(LossClosure(model, partial(mse, model, batch)))
+    assert optimizer.stats.update == "window" and optimizer.stats.restarts == 10

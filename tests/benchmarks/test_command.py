@@ -1,12 +1,10 @@
 import json
-import math
 from pathlib import Path
 
 import pytest
 
 from benchmarks import config, results
 from benchmarks.__main__ import main
-from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
 from benchmarks.training import Training
 from nltgcr_torch.versions import RULE_VERSIONS
@@ -276,39 +274,3 @@ def test_version_1_results_and_configs_still_open():
     assert summary.versus("nltgcr", "adam").best_loss == pytest.approx(
         best / summary.lines["adam"].best
     )
-
-
-def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_path):
-    def write(name, *curves):
-        runs = [
-            {
-                "lr": 1,
-                "seed": seed,
-                "budget": 20,
-                "status": "finished",
-                "curve": dict.fromkeys(("gradients", "seconds"), [0, 10, 20])
-                | dict.fromkeys(("train", "validation"), curve),
-            }
-            for seed, curve in enumerate(curves, 1)
-        ]
-        setup = {"optimizer": name, "data": "made up", "gradients": 20}
-        results.write(
-            tmp_path / f"{name}.json",
-            {"version": 1, "setup": setup, "runs": runs, "rates": {"tuned": 1}},
-        )
-
-    write("nltgcr", [16, 4, 1])
-    write("sgd", [16, 3, 8])
-    write("adam-warmup-cosine", [16, 8, 2], [16, 8, 0.5])
-    write("adam-averaged", [16, 8, 3], [16, 8, 3])
-    ours, missed = (Summary(tmp_path).versus(name) for name in ("nltgcr", "sgd"))
-    assert (ours.best_loss, ours.gradients) == pytest.approx((0.5, 0.75))
-    assert (missed.best_loss, missed.final_loss, missed.gradients) == pytest.approx(
-        (1.5, 4, math.inf)
-    )
-
-
-def test_the_results_page_is_what_the_stored_results_give(tmp_path):
-    write_page(ROOT / "benchmarks" / "results", "cpu", tmp_path / "results.md", draw=False)
-    pages = {page.relative_to(tmp_path): page.read_bytes() for page in tmp_path.rglob("*.md")}
-    assert len(pages) > 5 and pages == {name: (ROOT / "docs" / name).read_bytes() for name in pages}

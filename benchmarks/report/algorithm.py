@@ -1,0 +1,90 @@
+"""The page on the algorithm itself: m, momentum and Jv, and each departure from the paper."""
+
+from collections.abc import Iterator, Sequence
+
+from .. import config
+from ..baselines.departures import DEPARTURES
+from ..methods import WINDOW, arguments_in, base_name
+from . import tables
+from .findings import Findings
+from .summary import STALE, Summary
+
+EXPERIMENTS = ("variants", "departures")
+TITLES = {
+    "cora-gcn": "GCN, Cora",
+    "mnist-mlp": "MLP, MNIST",
+    "cifar10-resnet8": "ResNet8, CIFAR-10",
+}
+KEY = (
+    "Each cell is the best validation loss of a run, as the mean ± the standard deviation over the "
+    "seeds. All rows take the same steps, at two gradients each. A difference within that "
+    "deviation is a tie."
+)
+VARIANTS = (
+    "`python -m benchmarks run variants` makes this table. Momentum is the window update's "
+    "averaging, and the printed algorithm's heavy ball. Each row of the printed algorithm has its "
+    "own tuned rate, and the window update is untuned."
+)
+LADDER = (
+    "`python -m benchmarks run departures` makes this table. Each row that begins with + adds one "
+    "departure to the row above. Each has its own tuned rate, but for the last two."
+)
+OTHER_RUNGS = {
+    "paper": "the printed algorithm",
+    WINDOW: "+ its safeguards: the window update, untuned",
+    "nltgcr-window-no-pairs": "the same with no window",
+}
+
+
+def page(findings: Findings) -> Iterator[str]:
+    """Yield the parts of the page."""
+    variants, departures = (findings.named(name) for name in EXPERIMENTS)
+    if variants or departures:
+        yield KEY
+    if variants:
+        rows = {name: _variant(name) for name in _optimizers("variants", findings)}
+        header = ["method", "m", "momentum", "Jv"]
+        yield from ("## m, momentum and Jv", VARIANTS, _table(header, rows, variants))
+    if departures:
+        rows = {name: [_rung(name)] for name in _optimizers("departures", findings)}
+        yield "## From the printed algorithm to the window update"
+        yield from (LADDER, _table([""], rows, departures))
+
+
+def _optimizers(experiment: str, findings: Findings) -> list[str]:
+    return config.load(experiment, findings.budget).cases[0].optimizers
+
+
+def _variant(name: str) -> list[object]:
+    arguments = arguments_in(name)
+    method = "window update" if base_name(name) == WINDOW else "printed algorithm"
+    product = "torch.func.jvp" if arguments.get("jvp") == "forward" else "finite difference"
+    return [method, arguments["m"], arguments["momentum"], product]
+
+
+def _rung(name: str) -> str:
+    return OTHER_RUNGS.get(name) or f"+ {DEPARTURES[arguments_in(name)['up_to']]}"
+
+
+def _table(header: list[str], rows: dict[str, list[object]], cases: Sequence[Summary]) -> str:
+    """Return a row for each optimizer that has run, after its first cells, and then the length."""
+    titles = [TITLES.get(case.case, case.case) for case in cases]
+    body = [
+        [*cells, *(_cell(case, name) for case in cases)]
+        for name, cells in rows.items()
+        if any(name in case.lines for case in cases)
+    ]
+    body.append(["length", *[""] * (len(header) - 1), *map(tables.length, cases)])
+    return tables.table([*header, *titles], body)
+
+
+def _cell(case: Summary, name: str) -> str:
+    if name not in case.lines:
+        return ""
+    line = case.lines[name]
+    diverged = len(line.runs) - len(line.finished)
+    if diverged:
+        text = f"{diverged} of {len(line.runs)} diverged"
+    else:
+        text = tables.with_deviation(line.values("validation").min(1).tolist(), ".3g")
+    return f"{text} {STALE}" if line.is_stale else text

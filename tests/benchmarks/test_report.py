@@ -1,0 +1,144 @@
+"""The tables, on made-up results whose right values are known, and on the published ones."""
+
+import math
+
+import pytest
+
+from benchmarks import config, provenance, results
+from benchmarks.methods import method
+from benchmarks.protocol import known_rate
+from benchmarks.report import algorithm, claims, networks
+from benchmarks.report.findings import Findings
+from benchmarks.report.page import write_page
+from benchmarks.report.summary import Summary
+from benchmarks.report.tables import describe
+from tests.processes import ROOT
+
+PUBLISHED = ROOT / "benchmarks" / "results"
+
+
+def write(folder, name, *curves, accuracies=(), hardware="one"):
+    """Store a run of 100 steps for each validation curve, whose points are 50 steps apart."""
+    steps = [0, 50, 100]
+    gradients = [method(name).gradients_per_step * count for count in steps]
+    runs = [
+        {
+            "lr": 1,
+            "seed": seed,
+            "budget": 100,
+            "status": "finished",
+            "curve": {"steps": steps, "gradients": gradients, "seconds": steps}
+            | dict.fromkeys(("train", "validation"), curve),
+            "test": {"accuracy": accuracies[seed - 1]} if accuracies else {},
+            "versions": provenance.of_run(name),
+            "environment": {"hardware": hardware},
+        }
+        for seed, curve in enumerate(curves, 1)
+    ]
+    setup = {"optimizer": name, "data": "made up", "gradients": 100, "bf16": False}
+    setup |= {"unit": "steps", "steps_per_epoch": 50}
+    folder.mkdir(parents=True, exist_ok=True)
+    result = {"version": 1, "setup": setup, "runs": runs, "rates": {"tuned": 1}}
+    results.write(folder / f"{name.replace(':', '_')}.json", result)
+
+
+def cells(text):
+    """Return the rows of the Markdown tables in a text."""
+    lines = [line for line in text.splitlines() if line.startswith("| ")]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+
+def test_the_cost_of_a_target_is_interpolated_on_the_seeds_that_both_ran(tmp_path):
+    write(tmp_path, "nltgcr", [16, 4, 1])
+    write(tmp_path, "sgd", [16, 3, 8])
+    write(tmp_path, "adam-warmup-cosine", [16, 8, 2], [16, 8, 0.5])
+    write(tmp_path, "adam-averaged", [16, 8, 3], [16, 8, 3])
+    ours, missed = (Summary(tmp_path).versus(name) for name in ("nltgcr", "sgd"))
+    assert (ours.best_loss, ours.gradients) == pytest.approx((0.5, 0.75))
+    assert (missed.best_loss, missed.final_loss, missed.gradients) == pytest.approx(
+        (1.5, 4, math.inf)
+    )
+
+
+def test_seconds_come_from_the_pace_study_where_it_has_run(tmp_path):
+    write(tmp_path, "nltgcr-window", [16, 2, 1], hardware="another")
+    write(tmp_path, "adam-warmup-cosine", [16, 8, 2])
+    write(tmp_path, "adam-averaged", [16, 8, 3])
+    summary = Summary(tmp_path)
+    assert math.isnan(summary.versus("nltgcr-window").seconds)
+    assert "seconds do not compare" in describe(summary)
+
+    summary.set_pace({"nltgcr-window": 10, "nltgcr-window, first 40": 20, "adam": 9})
+    assert summary.lines["nltgcr-window"].spent("seconds") == pytest.approx(80 * 0.02 + 120 * 0.01)
+    assert summary.versus("nltgcr-window").seconds == pytest.approx((1.6 + 0.2) / 0.9)
+    assert "seconds do not compare" not in describe(summary)
+
+
+@pytest.mark.parametrize(
+    ("ours", "expected"),
+    [
+        ([0.81, 0.81], "ties with Nesterov"),
+        ([0.80, 0.88], "ties with Nesterov"),
+        ([0.83, 0.83], "ahead of Nesterov"),
+        ([0.77, 0.77], "behind Nesterov"),
+        ([0.81], "ahead of Nesterov, on one seed"),
+    ],
+)
+def test_a_difference_within_the_seeds_spread_is_called_a_tie(tmp_path, ours, expected):
+    curve = [4, 2, 1]
+    write(tmp_path, "nltgcr", *[curve] * len(ours), accuracies=ours)
+    write(tmp_path, "nesterov", curve, curve, accuracies=[0.79, 0.81])
+    write(tmp_path, "adam", curve, curve, accuracies=[0.7, 0.7])
+    assert cells(networks.verdicts([Summary(tmp_path)]))[1] == ["NLTGCR, plain step", expected]
+
+
+def test_the_headline_has_one_row_of_adam_which_validation_has_chosen(tmp_path):
+    write(tmp_path, "adam", [4, 2, 1], accuracies=[0.5])
+    write(tmp_path, "adam-warmup-cosine", [4, 2, 2], accuracies=[0.6])
+    write(tmp_path, "adam-averaged", [4, 2, 3], accuracies=[0.7])
+    rows = cells(networks.overview([Summary(tmp_path)]))
+    assert rows[1:] == [["Adam", "50.00%"], ["length", "2 epochs, 1 seed"]]
+
+
+def test_a_claim_is_judged_at_equal_epochs_and_at_equal_gradients(tmp_path):
+    folder = tmp_path / "cora-gcn/cpu/main"
+    write(folder, "paper", [8, 4, 1])
+    write(folder, "nesterov", [8, 6, 3])
+    write(folder, "adam", [8, 5, 2])
+    rows = cells("\n".join(claims.page(Findings(tmp_path, "cpu", None))))
+    assert [
+        "GCN: it beats Nesterov and Adam",
+        "reproduced: 1 against Nesterov 3, Adam 2",
+        "not reproduced: 4 against Nesterov 3, Adam 2",
+    ] in rows
+
+
+def test_every_variant_and_departure_has_a_row_of_its_own(tmp_path):
+    count = 0
+    for experiment in algorithm.EXPERIMENTS:
+        case = config.load(experiment, "cpu").cases[0]
+        for name in case.optimizers:
+            write(tmp_path / experiment / "cpu" / case.name, name, [8, 1, 2], [8, 4, 3])
+            count += 1
+    rows = cells("\n".join(algorithm.page(Findings(tmp_path, "cpu", None))))
+    assert len({tuple(row) for row in rows if row[-1] == "2 ± 1.4"}) == count
+    assert ["printed algorithm", "3", "0.9", "torch.func.jvp", "2 ± 1.4"] in rows
+
+
+def test_the_known_rates_are_those_that_the_stored_tuning_chose():
+    stored = {}
+    known = {}
+    for experiment in config.load(config.NETWORKS, "cpu").parts:
+        for case in config.load(experiment, "cpu").cases:
+            for path in (PUBLISHED / experiment / "cpu" / case.name).glob("*.json"):
+                result = results.read(path)
+                if "tuned" in result["rates"]:
+                    stored[path] = result["rates"]["tuned"]
+                    known[path] = known_rate(case, result["setup"]["optimizer"])
+    assert stored and known == stored
+
+
+def test_the_results_page_is_what_the_stored_results_give(tmp_path):
+    write_page(PUBLISHED, "cpu", tmp_path / "results.md", draw=False)
+    pages = {page.relative_to(tmp_path): page.read_bytes() for page in tmp_path.rglob("*.md")}
+    assert len(pages) > 5 and pages == {name: (ROOT / "docs" / name).read_bytes() for name in pages}
