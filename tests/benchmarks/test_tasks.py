@@ -52,9 +52,13 @@ def test_every_config_names_real_optimizers(budget):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_learns(name):
-    """On a convex problem, which the paper's method and Anderson's are made for."""
-    task = builder("digits")(DataSource(), CPU, batch_size="full")
-    task, chosen = replace(task, model=lambda: mlp(64, 10)), method(name)
+    """On a strongly convex problem, which the paper's method and Anderson's are made for."""
+
+    def ridge(model, batch):
+        return digits.loss(model, batch) + sum(x.square().sum() for x in model.parameters()) / 50
+
+    digits = builder("digits")(DataSource(), CPU, batch_size="full")
+    task, chosen = replace(digits, model=lambda: mlp(64, 10), loss=ridge), method(name)
     training = Training(task, chosen, chosen.centre or 1.0, 1, CPU)
     losses = training.run(60, 3)["curve"]["train"]
     assert losses[-1] < 0.9 * losses[0]
