@@ -1,9 +1,17 @@
+import gc
 from functools import partial
 
 import pytest
 import torch
 
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def old_objects_frozen():
+    """Or the garbage collector would keep walking the millions that the imports have made."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -129,6 +129,8 @@ def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_p
     for folder, home in (homes | {"nltgcr_torch": "nltgcr_torch"}).items():
         for file in (project / folder).rglob("*.*"):
             assert (site / home / file.relative_to(project / folder)).exists(), file
+    if source == "git":  # pip has built the same wheel
+        return
 
     code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
     output = run(sys.executable, "-c", code + blocks("README.md")["Example"], PYTHONPATH=str(site))
@@ -139,10 +141,9 @@ def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_p
     assert "nanogpt" in bench("list")
     bench("train", "digits", "--optimizer", "nltgcr,sgd,nesterov,adam", "--epochs", "1")
     assert list(tmp_path.glob("results/digits/train/**/*.png"))
-    if source == "wheel":
-        bench("run", "digits", "--optimizers", "nltgcr-cosine", "--seeds", "1")
-        bench("report")
-        assert "| nltgcr-cosine " in (tmp_path / "results/results/tasks.md").read_text("utf-8")
+    bench("run", "digits", "--optimizers", "nltgcr-cosine", "--seeds", "1")
+    bench("report")
+    assert "| nltgcr-cosine " in (tmp_path / "results/results/tasks.md").read_text("utf-8")
 
 
 def test_the_readmes_figures_are_those_of_the_results_page():

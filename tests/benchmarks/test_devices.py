@@ -16,7 +16,7 @@ from nltgcr_torch import NLTGCR
 
 NETWORKS = {
     "mnist-cnn": mnist_cnn.network,
-    "cifar10-resnet32": cifar10_resnet32.network,
+    "resnet": lambda: cifar10_resnet32.network(blocks_per_stage=2),  # all of ResNet32's shapes
     "lstm": lstm.Forecaster,
     "cora-gcn": lambda: cora_gcn.GCN(features=50, classes=7),
 }

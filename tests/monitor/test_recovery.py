@@ -1,5 +1,6 @@
 """No state is a dead end, and games train. Adam, at a rate that suits each, is the measure."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -44,18 +45,22 @@ def test_training_goes_on_after_a_stretch_of_bad_data(full, plain):
 
 
 @both_modes
-@pytest.mark.parametrize("change", ["targets", "scale", "weights"])
-def test_it_follows_a_change_late_in_a_run(change, full, plain):
-    model, data = linear(), batches(600, full=full)
-    optimizer = NLTGCR(model.parameters())
-    train(model, optimizer, data, plain=plain)
-    if change == "weights":
-        model.load_state_dict(linear().state_dict())
-    else:
-        data = [(x, 0.5 - y) for x, y in data]
-    scale = 1e-3 if change == "scale" else 1
-    losses = train(model, optimizer, data[:100], lambda m, b: scale * mse(m, b), plain)
-    assert losses[-1] < losses[0] / 10
+def test_it_follows_a_change_late_in_a_run(full, plain):
+    trained, data = linear(), batches(600, full=full)
+    trained_optimizer = NLTGCR(trained.parameters())
+    train(trained, trained_optimizer, data, plain=plain)
+
+    def last_over_first(new_data, scale=1, weights=None):
+        model, optimizer = copy.deepcopy((trained, trained_optimizer))
+        if weights:
+            model.load_state_dict(weights)
+        losses = train(model, optimizer, new_data[:100], lambda m, b: scale * mse(m, b), plain)
+        return losses[-1] / losses[0]
+
+    other_targets = [(x, 0.5 - y) for x, y in data]
+    assert last_over_first(other_targets) < 0.1
+    assert last_over_first(other_targets, scale=1e-3) < 0.1
+    assert last_over_first(data, weights=linear().state_dict()) < 0.1
 
 
 def test_a_stream_after_one_overfitted_batch(plain):
