@@ -6,6 +6,7 @@ import pytest
 from benchmarks import config, results
 from benchmarks.__main__ import main
 from benchmarks.report.summary import Summary
+from benchmarks.studies import nist
 from benchmarks.training import Training
 from nltgcr_torch.versions import RULE_VERSIONS
 from tests.processes import ROOT, torchrun
@@ -247,6 +248,8 @@ def test_every_study_runs(run, study, capsys, monkeypatch):
         monkeypatch.setattr(f"benchmarks.{module}.TIMING_SECONDS", 0)
     for steps in ("FIRST_STEPS", "EARLY_STEPS"):
         monkeypatch.setattr(f"benchmarks.studies.overhead.{steps}", 1)
+    one_fit = {"Thurber": nist.problems()["Thurber"]}
+    monkeypatch.setattr(nist, "problems", lambda: one_fit)
     Path("short.toml").write_text(TINY.replace("digits", "pinn"))
     assert run(text=f'version = 1\nstudy = "{study}"\n{STUDIES[study]}') == 0
     assert EXPECTED.get(study, "newton_krylov") in capsys.readouterr().out
