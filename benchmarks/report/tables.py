@@ -100,7 +100,8 @@ def length(summary: Summary) -> str:
     budget = summary.setup["gradients"]
     text = f"{budget:,} gradients"
     if summary.setup.get("unit") == "steps":
-        text = f"{cost(budget / summary.setup['steps_per_epoch'])} epochs"
+        epochs = cost(budget / summary.setup["steps_per_epoch"])
+        text = f"{epochs} epoch{'' if epochs == '1' else 's'}"
     seeds = min(len(line.runs) for line in summary.lines.values())
     return f"{text}, {seeds} seed{'' if seeds == 1 else 's'}"
 

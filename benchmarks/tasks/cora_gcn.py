@@ -33,7 +33,8 @@ def build(data: DataSource, device: torch.device) -> Task:
         return model(graph.x, graph.edge_index)[nodes[part]].float(), graph.y[nodes[part]]
 
     def loss(model: nn.Module, batch: Batch) -> Tensor:
-        penalty = model.get_parameter("first.lin.weight").square().sum()
+        (weight,) = model.get_submodule("first.lin").parameters()
+        penalty = weight.square().sum()
         return F.cross_entropy(*predict(model, "train")) + PENALTY / 2 * penalty
 
     @torch.no_grad()

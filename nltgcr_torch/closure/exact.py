@@ -95,7 +95,7 @@ def product(
             return BACK_ENDS[jvp](closure, params, tangents)
     except torch.OutOfMemoryError:
         raise
-    except RuntimeError as error:
+    except (RuntimeError, AttributeError) as error:  # `get_parameter` fails under torch.func
         raise NoExactProduct(
             f"jvp={jvp!r} cannot differentiate this loss twice; jvp='finite-difference' works with "
             f"any closure. The cause: {error}"

@@ -133,3 +133,10 @@ def test_missing_or_damaged_data_says_what_to_put_where(file, missing, data_dir,
         path.unlink()
     with pytest.raises(BenchmarkError, match=f"(?s)damaged in {tmp_path}.*Put .*{file[:6]}"):
         READERS[file](DataSource(tmp_path / "data"))
+
+
+def test_the_gcn_has_an_exact_product(data_dir):
+    task = builder("cora_gcn")(DataSource(data_dir), CPU)
+    training = Training(task, method("nltgcr-window:jvp=forward"), 1.0, 1, CPU)
+    training.run(6, 1)
+    assert training.optimizer.stats.update == "window"

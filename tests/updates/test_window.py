@@ -268,3 +268,14 @@ def test_any_closure_takes_the_same_steps_once_the_window_is_asked_for():
     model, data = network(), batches(20)
     train(model, NLTGCR(model.parameters(), window=True), data)
     identical(weights(model), weights(fitted(data)))
+
+
+def test_a_loss_that_torch_func_cannot_run_falls_back_with_the_reason():
+    def penalised(model, batch):
+        return mse(model, batch) + model.get_parameter("0.weight").square().sum()
+
+    model = network()
+    optimizer = NLTGCR(model.parameters(), jvp="forward")
+    with pytest.warns(UserWarning, match="cannot differentiate.*not an nn.Parameter"):
+        fit(model, optimizer, batches(1), penalised)
+    assert (optimizer.stats.update, optimizer.stats.steps) == ("one-gradient", 1)
