@@ -250,6 +250,7 @@ def test_every_study_runs(run, study, capsys, monkeypatch):
         monkeypatch.setattr(f"benchmarks.studies.overhead.{steps}", 1)
     one_fit = {"Thurber": nist.problems()["Thurber"]}
     monkeypatch.setattr(nist, "problems", lambda: one_fit)
+    monkeypatch.setattr("benchmarks.studies.solver_speed.SMALL_FITS", tuple(one_fit))
     Path("short.toml").write_text(TINY.replace("digits", "pinn"))
     assert run(text=f'version = 1\nstudy = "{study}"\n{STUDIES[study]}') == 0
     assert EXPECTED.get(study, "newton_krylov") in capsys.readouterr().out
