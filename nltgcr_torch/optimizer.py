@@ -400,7 +400,5 @@ class NLTGCR(Optimizer):
         if "defaults" not in state:  # from load_state_dict, not from pickle or deepcopy
             super().__setstate__(state)
             return
-        added = {"maximize": False, "decoupled_weight_decay": True, "fused": None}
-        added |= {"capturable": False} | options.METHOD_OPTIONS[state["defaults"]["method"]]
-        super().__setstate__(loading.upgrade_pickle(state, added, self._settings))
+        super().__setstate__(loading.upgrade_pickle(state, self._settings))
         self._stepper = Stepper(self.defaults, self._settings)

@@ -6,8 +6,8 @@ rules are not mixed. `tests/optimizer/test_versions.py` holds a stored trajector
 """
 
 RULE_VERSIONS = {
-    "default": 6,  # NLTGCR's one-gradient and full-batch updates
-    "window": 3,  # its window update, which also depends on the version above
+    "default": 7,  # NLTGCR's one-gradient and full-batch updates
+    "window": 4,  # its window update, which also depends on the version above
     "paper": 1,  # NLTGCR.paper
     "solvers": 2,  # root, fixed_point, minimize, least_squares and tgcr
 }

@@ -11,6 +11,7 @@ from nltgcr_torch.checkpoint import migrations
 from nltgcr_torch.core.minibatch import SCALAR_KEYS
 from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.monitor import counters
+from nltgcr_torch.options import METHOD_OPTIONS
 from nltgcr_torch.plan.entries import form_of, move_beside, prepare
 from nltgcr_torch.plan.state import (
     HOST_VALUES,
@@ -27,6 +28,13 @@ from nltgcr_torch.utils.tensors import local
 
 VERSION = 5
 FIRST_WITH_THIS_PRECONDITIONER = 4
+# The options of both methods that an old pickle may lack, with the values that it ran under.
+LATER_OPTIONS = {
+    "maximize": False,
+    "decoupled_weight_decay": True,
+    "fused": None,
+    "capturable": False,
+}
 
 
 def check_header(saved: dict[str, Any], ours: Sequence[Group], method: str) -> None:
@@ -144,14 +152,8 @@ def _copy_value(key: str, value: Any, param: Tensor) -> Any:
     return move_beside(value, param).clone()
 
 
-def upgrade_pickle(
-    pickled: dict[str, Any], new_defaults: Group, settings: Settings
-) -> dict[str, Any]:
-    """Return the attributes of a pickled optimizer in the present version.
-
-    Args:
-        new_defaults: The default values of all options, for those that its release lacked.
-    """
+def upgrade_pickle(pickled: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Return the attributes of a pickled optimizer in the present version."""
     groups = pickled["param_groups"]
     method = pickled["defaults"]["method"]
     check_header(pickled, groups, method)
@@ -160,7 +162,7 @@ def upgrade_pickle(
     upgraded, entries = read(pickled, groups, method, settings)
     for group, new in zip(groups, upgraded, strict=True):
         group.update(new)
-    defaults = new_defaults | pickled["defaults"] | {"version": VERSION}
+    defaults = LATER_OPTIONS | METHOD_OPTIONS[method] | pickled["defaults"] | {"version": VERSION}
     return pickled | {"state": defaultdict(dict, entries), "defaults": defaults}
 
 

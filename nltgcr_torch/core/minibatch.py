@@ -51,7 +51,7 @@ class Controls:
     max_log_scale: Tensor  # the ceiling on log(γ / γ₀)
     turning_log_scale: Tensor  # the same, at each turn of an oscillation
     oscillating_log_scale: Tensor  # and at each turn while the average is suspended
-    max_oscillations: Tensor  # more recent ones than this suspend it
+    max_oscillations: Tensor  # the count of recent turns above which the average is suspended
     max_step_size: Tensor  # its group's, or infinity
     signed_l2: Tensor  # times the weights, it is added to the gradient
     adapts: Tensor  # whether its step size adapts

@@ -5,6 +5,7 @@ from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.monitor.detection import batches_repeat
 from nltgcr_torch.monitor.full_batch import has_given_up
 from nltgcr_torch.monitor.window import is_clipping
+from nltgcr_torch.plan.controls import max_oscillations
 from nltgcr_torch.plan.state import Groups, Run, State
 
 
@@ -16,16 +17,15 @@ def guesses_of(groups: Groups, state: State, run: Run, settings: Settings) -> tu
     schedules = [group["schedule"] for group in groups if group["adapt"] and "schedule" in group]
     is_on_minibatches = run.update != stats.FULL_BATCH
     oscillations = entries[0]["oscillations"].item()  # all parameters count the same swings
-    is_saturated = any(entry["saturated"] for entry in entries)
 
     holds = {
         stats.REPEATED_BATCHES: batches_repeat(run.detection),
         stats.ROUGH_LOSS: has_given_up(run),
         stats.MODIFIED_WEIGHTS: any(entry["modified_externally"] for entry in entries),
-        stats.SATURATED_GRADIENTS: is_saturated,
+        stats.SATURATED_GRADIENTS: any(entry["saturated"] for entry in entries),
         stats.CLIPPING_CLOSURE: is_clipping(run.window),
         stats.TURNED: oscillations > settings.recent_turn,
-        stats.OSCILLATION: oscillations > settings.max_oscillations and not is_saturated,
+        stats.OSCILLATION: oscillations > max_oscillations(entries, settings),
         stats.LR_DECAY: any(schedule["compensation"] > 1 for schedule in schedules),
         stats.LR_CUT: any(schedule["adapting"] == 0 for schedule in schedules),
     }

@@ -63,9 +63,10 @@ def try_update(call: Call, check: GradientCheck, mode: Mode, is_reviewed: bool) 
     memory = call.memory
     closure = call.closure
     record = call.run.window
-    if closure is None and call.options["window"]:
-        return _fall_back(memory.messages, NO_CLOSURE)
     if closure is None or not closure.for_window:
+        record.clipped_reviews = 0  # they were of a closure that the loop no longer passes
+        if closure is None and call.options["window"]:
+            return _fall_back(memory.messages, NO_CLOSURE)
         return False
     params = [member.param for member in call.plan.members]
     obstacle = memory.closure.distrust or closure.obstacle

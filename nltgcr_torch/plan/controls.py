@@ -46,6 +46,15 @@ def max_log_step_scale(resting: float, group: Group, settings: Settings) -> floa
     return math.log(min(settings.ceiling, group["max_step_size"] / resting))
 
 
+def max_oscillations(entries: Sequence[Entry], settings: Settings) -> float:
+    """Return the count of recent turns above which the average is suspended.
+
+    There is none under clipping by value, since such a gradient turns even in a settled run.
+    """
+    is_saturated = any(entry["saturated"] for entry in entries)
+    return math.inf if is_saturated else settings.max_oscillations
+
+
 def control_rows(
     members: Sequence[Member], active: Sequence[Member], mode: Mode, settings: Settings
 ) -> list[list[float]]:
@@ -58,8 +67,7 @@ def control_rows(
     # Without a weight matrix the resting step size is only a guess, and no place to return to.
     layers = [each for each in active if each.param.ndim > 1 or is_flat_shard(each.param)]
     with_layers = {has_missed(member) for member in layers}
-    # A gradient that is clipped by value opposes the offset at full strength even in a settled run.
-    is_saturated = any(member.entry["saturated"] for member in members)
+    oscillation_limit = max_oscillations([member.entry for member in members], settings)
     columns = []
     for member in members:
         group = member.group
@@ -79,7 +87,7 @@ def control_rows(
                 "oscillating_log_scale": min(
                     at_rest + math.log(settings.oscillating_step), ceiling
                 ),
-                "max_oscillations": math.inf if is_saturated else settings.max_oscillations,
+                "max_oscillations": oscillation_limit,
                 "max_step_size": group["max_step_size"] or math.inf,
                 "signed_l2": sign * l2_coefficient(group),
                 "adapts": member.adapts,

@@ -87,6 +87,23 @@ def test_a_closure_that_clips_loses_the_window_until_a_test_finds_that_it_has_ce
     assert optimizer.stats.update == "window"
 
 
+@pytest.mark.filterwarnings("ignore:NLTGCR")
+def test_the_guess_that_a_closure_clips_ends_when_step_gets_none():
+    def closure(batch):
+        loss = closure_of(optimizer, partial(mse, model, batch))()
+        nn.utils.clip_grad_norm_(model.parameters(), 1e-3)
+        return loss
+
+    model = network()
+    optimizer = NLTGCR(model.parameters(), window=True)
+    for batch in batches(20):
+        optimizer.step(partial(closure, batch))
+    assert "clipping closure" in optimizer.stats.guesses
+    closure(batch)
+    optimizer.step()
+    assert "clipping closure" not in optimizer.stats.guesses
+
+
 def test_a_hook_that_clips_under_a_loss_closure():
     model = network()
     for param in model.parameters():
