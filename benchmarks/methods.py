@@ -144,9 +144,8 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
     chosen = replace(METHODS[base], build=build)
     if arguments.get("jvp", "finite-difference") == "finite-difference":
         return chosen
-    if base.startswith("nltgcr") and not base.startswith(
-        WINDOW
-    ):  # a `LossClosure` must not change its update
+    # An exact product needs a `LossClosure`, which must not switch the window update on.
+    if base.startswith("nltgcr") and not chosen.loss_closure:
         chosen = replace(chosen, build=partial(build, window=False))
     return replace(chosen, closure=True, loss_closure=True, exact=True)
 

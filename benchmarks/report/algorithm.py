@@ -7,29 +7,25 @@ from ..baselines.departures import DEPARTURES
 from ..methods import WINDOW, arguments_in, base_name
 from . import tables
 from .findings import Findings
+from .networks import TITLES
 from .summary import STALE, Summary
 
 EXPERIMENTS = ("variants", "departures")
-TITLES = {
-    "cora-gcn": "GCN, Cora",
-    "mnist-mlp": "MLP, MNIST",
-    "cifar10-resnet8": "ResNet8, CIFAR-10",
-}
 KEY = (
     "Each cell is the best validation loss of a run, as the mean ± the standard deviation over the "
     "seeds. All rows take the same steps, at two gradients each. A difference within that "
     "deviation is a tie."
 )
-VARIANTS = (
+VARIANTS_KEY = (
     "`python -m benchmarks run variants` makes this table. Momentum is the window update's "
     "averaging, and the printed algorithm's heavy ball. Each row of the printed algorithm has its "
     "own tuned rate, and the window update is untuned."
 )
-LADDER = (
+DEPARTURES_KEY = (
     "`python -m benchmarks run departures` makes this table. Each row that begins with + adds one "
     "departure to the row above. Each has its own tuned rate, but for the last two."
 )
-OTHER_RUNGS = {
+OTHER_ROWS = {
     "paper": "the printed algorithm",
     WINDOW: "+ its safeguards: the window update, untuned",
     "nltgcr-window-no-pairs": "the same with no window",
@@ -44,11 +40,11 @@ def page(findings: Findings) -> Iterator[str]:
     if variants:
         rows = {name: _variant(name) for name in _optimizers("variants", findings)}
         header = ["method", "m", "momentum", "Jv"]
-        yield from ("## m, momentum and Jv", VARIANTS, _table(header, rows, variants))
+        yield from ("## m, momentum and Jv", VARIANTS_KEY, _table(header, rows, variants))
     if departures:
-        rows = {name: [_rung(name)] for name in _optimizers("departures", findings)}
+        rows = {name: [_departure(name)] for name in _optimizers("departures", findings)}
         yield "## From the printed algorithm to the window update"
-        yield from (LADDER, _table([""], rows, departures))
+        yield from (DEPARTURES_KEY, _table([""], rows, departures))
 
 
 def _optimizers(experiment: str, findings: Findings) -> list[str]:
@@ -62,8 +58,8 @@ def _variant(name: str) -> list[object]:
     return [method, arguments["m"], arguments["momentum"], product]
 
 
-def _rung(name: str) -> str:
-    return OTHER_RUNGS.get(name) or f"+ {DEPARTURES[arguments_in(name)['up_to']]}"
+def _departure(name: str) -> str:
+    return OTHER_ROWS.get(name) or f"+ {DEPARTURES[arguments_in(name)['up_to']]}"
 
 
 def _table(header: list[str], rows: dict[str, list[object]], cases: Sequence[Summary]) -> str:

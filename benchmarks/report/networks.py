@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from .. import config
 from . import forecasts, plots, tables
 from .findings import Findings
-from .summary import FAMILIES, ONE_GRADIENT, STALE, WINDOW_UPDATE, Line, Summary
+from .summary import FAMILIES, ONE_GRADIENT, RIVALS, STALE, WINDOW_UPDATE, Line, Summary
 
 TITLES = {
     "mnist-cnn": "CNN, MNIST",
@@ -14,8 +14,8 @@ TITLES = {
     "cifar10-resnet8": "ResNet8, CIFAR-10",
     "lstm airline": "LSTM, airline",
     "cora-gcn": "GCN, Cora",
+    "mnist-mlp": "MLP, MNIST",
 }
-RIVALS = ("SGD", "Nesterov", "Adam")
 KEY = (
     "Each cell is the test result at the weights with the best validation loss, ± the seeds' "
     "standard deviation. Each rival has the rate and the schedule with its best validation loss."
@@ -46,7 +46,7 @@ def overview(summaries: Sequence[Summary]) -> str:
     rows = [
         [family, *(_cell(summary, family) for summary in summaries)]
         for family in FAMILIES
-        if any(family in summary.headline_families() for summary in summaries)
+        if any(family in summary.families() for summary in summaries)
     ]
     naive = [tables.naive_error(summary) for summary in summaries]
     if any(naive):
@@ -90,7 +90,7 @@ def verdicts(summaries: Sequence[Summary]) -> str:
 
 
 def _verdict(summary: Summary, update: str) -> str:
-    scores = {family: _scores(summary.line(family)) for family in summary.headline_families()}
+    scores = {family: _scores(summary.line(family)) for family in summary.families()}
     rivals = [family for family in RIVALS if scores.get(family)]
     if not rivals or not scores.get(update):
         return ""
@@ -115,7 +115,7 @@ def _costs(summaries: Sequence[Summary]) -> str:
     """Return the table of what each of NLTGCR's updates, and the best rival, needs."""
     rows = []
     for summary in summaries:
-        rivals = [family for family in summary.headline_families() if family in RIVALS]
+        rivals = [family for family in summary.families() if family in RIVALS]
         if not rivals:
             continue
         best = min(rivals, key=lambda family: summary.line(family).best)

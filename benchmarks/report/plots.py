@@ -37,13 +37,13 @@ UNITS = ("epochs", "gradients", "seconds")
 
 def style_of(label: str) -> dict[str, Any]:
     """Return how to draw a family or an optimizer. It is the same in every plot."""
-    name = label if label in FAMILIES else base_name(label.partition(",")[0])
+    name = label if label in COLOURS else base_name(label.partition(",")[0])
     style: dict[str, Any] = {"linewidth": 1.3, "zorder": 2}
-    style["color"] = OTHER_COLOURS[zlib.crc32(name.encode()) % len(OTHER_COLOURS)]
+    other_colour = OTHER_COLOURS[zlib.crc32(name.encode()) % len(OTHER_COLOURS)]
+    style["color"] = COLOURS.get(name, other_colour)
     for family, members in FAMILIES.items():
-        if name == family or name in members:
-            style["color"] = COLOURS[family]
         if name in members:
+            style["color"] = COLOURS[family]
             style["linestyle"] = LINE_STYLES[members.index(name)]
     if ":" in label:
         style["linestyle"] = LINE_STYLES[-1]
@@ -144,7 +144,7 @@ def plot_together(summaries: Sequence[Summary], titles: Sequence[str], path: Pat
     for column, summary, title in zip(grid.T, summaries, titles, strict=True):
         column[0].set_title(title)
         for axes, unit in zip(column, units, strict=True):
-            draw(axes, summary, summary.headline_families(), "validation", unit)
+            draw(axes, summary, summary.families(), "validation", unit)
     _add_legend(figure, loc="outside upper center", ncols=len(FAMILIES))
     save(figure, path)
 

@@ -5,6 +5,7 @@ the validation loss. Its *best loss* is that curve's lowest point, and its *fina
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +23,6 @@ STALE = "†"
 PAPERS_RATE = "paper's rate"
 
 # A family stands for whichever of its members has the best validation loss.
-TUNED = "tuned Adam"
 PAPER = "paper's method"
 WINDOW_UPDATE = "NLTGCR, window update"
 ONE_GRADIENT = "NLTGCR, plain step"
@@ -33,8 +33,9 @@ FAMILIES = {
     "SGD": ("sgd", "sgd-cosine", "sgd-warmup-cosine"),
     "Nesterov": ("nesterov", "nesterov-cosine", "nesterov-warmup-cosine"),
     "Adam": ("adam", "adam-cosine", *TUNED_ADAM),
-    TUNED: TUNED_ADAM,
 }
+RIVALS = ("SGD", "Nesterov", "Adam")
+TUNED = "tuned Adam"  # the better of `TUNED_ADAM`, once both have run
 
 
 @dataclass(frozen=True)
@@ -184,14 +185,23 @@ class Summary:
 
     def line(self, label: str) -> Line:
         """Return the line of this label, or the best one of this family. Raises KeyError."""
-        if label not in FAMILIES:
-            return self.lines[label]
-        members = [line for line in self.lines.values() if base_name(line.name) in FAMILIES[label]]
-        if label not in ("Adam", TUNED):  # a variant such as `nltgcr:m=8` would be a tuned NLTGCR
-            members = [line for line in members if line.name in FAMILIES[label]]
-        incomplete = label == TUNED and {base_name(x.name) for x in members} != set(TUNED_ADAM)
-        if not members or incomplete:
-            raise KeyError(label)
+        if label == TUNED:
+            candidates = [self._best([name], with_variants=True) for name in TUNED_ADAM]
+            return min(candidates, key=lambda line: line.best)
+        if label in FAMILIES:
+            # A rival may be tuned in any way, but a variant such as `nltgcr:m=8` is no default.
+            return self._best(FAMILIES[label], with_variants=label in RIVALS)
+        return self.lines[label]
+
+    def _best(self, names: Sequence[str], with_variants: bool) -> Line:
+        """Return the line with the best loss among these optimizers'. Raises KeyError."""
+        members = [
+            line
+            for line in self.lines.values()
+            if (base_name(line.name) if with_variants else line.name) in names
+        ]
+        if not members:
+            raise KeyError(names)
         return min(members, key=lambda line: line.best)
 
     def has(self, *labels: str) -> bool:
@@ -200,9 +210,9 @@ class Summary:
         except KeyError:
             return False
 
-    def headline_families(self) -> list[str]:
-        """Return the families that have run. Adam's holds tuned Adam."""
-        return [family for family in FAMILIES if family != TUNED and self.has(family)]
+    def families(self) -> list[str]:
+        """Return the families of which a member has run."""
+        return [family for family in FAMILIES if self.has(family)]
 
     def marked(self, *labels: str) -> str:
         """Return the name, with a mark if any of these lines is stale."""

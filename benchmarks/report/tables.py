@@ -70,7 +70,7 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Tru
 
 
 def _row(label: str, line: Line) -> dict[str, object]:
-    name = f"{label} ({line.name})" if label in FAMILIES else label
+    name = f"{label} ({line.name})" if label in (*FAMILIES, TUNED) else label
     if len(line.finished) < len(line.runs):
         name += f" ({len(line.runs) - len(line.finished)} of {len(line.runs)} diverged)"
     if line.is_stale:
