@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - gpu.md
   - troubleshooting.md
   - optimizer.md
   - window.md

@@ -49,10 +49,14 @@ def test_the_optimizer_page():
         assert error_left(names) < 1e-4
 
 
-def test_the_readmes_example_of_the_window_update():
-    exec(blocks("README.md")["Example"] + blocks("README.md")["Which to use"], names := {})
-    assert (names["model"](names["x"]).argmax(1) == names["y"]).float().mean() > 0.9
-    assert names["optimizer"].stats.update == "window"
+@pytest.mark.parametrize(("index", "update"), [(0, "window"), (1, "one-gradient")])
+def test_the_readmes_two_loops(index, update):
+    loops = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    imports = loops[0].partition("\n")[0]
+    setting = "model, criterion = network(), nn.MSELoss()"
+    exec("\n".join([SETTING, imports, setting, loops[index]]), names := {})
+    assert error_left(names) < 0.05
+    assert names["optimizer"].stats.update == update
 
 
 def test_the_algorithms_page_quotes_the_code():
@@ -133,13 +137,15 @@ def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_p
         return
 
     code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
-    output = run(sys.executable, "-c", code + blocks("README.md")["Example"], PYTHONPATH=str(site))
+    code += blocks("README.md")["A whole program"]
+    output = run(sys.executable, "-c", code, PYTHONPATH=str(site))
     assert output.startswith(str(site)) and float(output.split()[-1]) > 0.95
 
     shutil.rmtree(project)
     bench = partial(run, sys.executable, site / "bin" / "nltgcr-bench", PYTHONPATH=str(site))
     assert "nanogpt" in bench("list")
-    bench("train", "digits", "--optimizer", "nltgcr,sgd,nesterov,adam", "--epochs", "1")
+    readme = (ROOT / "README.md").read_text("utf-8")
+    bench(*re.search(r"python -m benchmarks (train .*)", readme)[1].split())
     assert list(tmp_path.glob("results/digits/train/**/*.png"))
     bench("run", "digits", "--optimizers", "nltgcr-cosine", "--seeds", "1")
     bench("report")
@@ -150,7 +156,8 @@ def test_the_readmes_figures_are_those_of_the_results_page():
     def rows(text):
         return {re.sub(r"[ -]", "", line) for line in text.splitlines() if line.startswith("|")}
 
-    readme = (ROOT / "README.md").read_text("utf-8").partition("## Which to use")[0]
+    sections = (ROOT / "README.md").read_text("utf-8").split("\n## ")
+    (readme,) = (section for section in sections if section.startswith("The paper's four"))
     page = (ROOT / "docs/results/networks.md").read_text("utf-8")
     assert len(rows(readme)) > 5 and rows(readme) <= rows(page)
 

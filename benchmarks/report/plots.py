@@ -166,19 +166,22 @@ def plot_tasks(summaries: Sequence[Summary], labels: Sequence[str], path: Path) 
 
 
 def plot_training(curves: dict[str, dict[str, Any]], epoch: int, title: str, path: Path) -> None:
-    """Plot the curves of `train`, one for each optimizer."""
+    """Plot the curves of `train`, one for each optimizer, against epochs and against seconds."""
     columns = [column for column in TITLES if all(column in curve for curve in curves.values())]
-    figure = Figure((4 * len(columns), 4), layout="constrained")
+    figure = Figure((4 * len(columns), 7), layout="constrained")
     figure.suptitle(title)
-    for axes, column in zip(figure.subplots(1, len(columns)), columns, strict=True):
+    grid = figure.subplots(2, len(columns), squeeze=False)
+    for (by_epoch, by_second), column in zip(grid.T, columns, strict=True):
         for label, curve in curves.items():
-            epochs = np.array(curve["steps"][1:]) / epoch
             values = np.array(curve[column][1:], float)
-            axes.plot(epochs, values, marker=".", label=label, **style_of(label))
+            style = {"marker": ".", "label": label, **style_of(label)}
+            by_epoch.plot(np.array(curve["steps"][1:]) / epoch, values, **style)
+            by_second.plot(curve["seconds"][1:], values, **style)
         scale = "linear" if column == "accuracy" else "log"
-        axes.set(xlabel="epochs", ylabel=TITLES[column], yscale=scale)
-        axes.grid(alpha=0.3)
-    axes.legend()
+        for axes, unit in ((by_epoch, "epochs"), (by_second, "seconds")):
+            axes.set(xlabel=unit, ylabel=TITLES[column], yscale=scale)
+            axes.grid(alpha=0.3)
+    _add_legend(figure, loc="outside lower center", ncols=3)
     save(figure, path)
 
 
