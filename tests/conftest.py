@@ -1,10 +1,13 @@
 import gc
+import os
 from functools import partial
 
 import pytest
 import torch
 
+# The tests run in parallel, so each takes one thread, and so does any process that it starts.
 torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True, scope="module")

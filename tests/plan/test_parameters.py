@@ -1,6 +1,6 @@
 """Groups, schedulers, and every odd kind of parameter."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -63,9 +63,15 @@ SCHEDULERS = [
 ]
 
 
+@cache
+def weights_without_a_scheduler(make, device):
+    with device:
+        return weights(trained(make, batches(100), linear()))
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("schedule", SCHEDULERS)
-def test_a_scheduler_equals_setting_the_options_by_hand(make, schedule):
+def test_a_scheduler_equals_setting_the_options_by_hand(make, schedule, device):
     model, twin, data = linear(), linear(), batches(100)
     optimizer, by_hand = make(model.parameters()), make(twin.parameters())
     scheduler = schedule(optimizer)
@@ -74,7 +80,7 @@ def test_a_scheduler_equals_setting_the_options_by_hand(make, schedule):
         train(model, optimizer, [batch]), train(twin, by_hand, [batch])
         scheduler.step()
     close(model, twin, 0)
-    assert not torch.equal(weights(model), weights(trained(make, data, linear())))
+    assert not torch.equal(weights(model), weights_without_a_scheduler(make, device))
     assert mse(model, data[0]) < mse(linear(), data[0]) / 10
 
 
