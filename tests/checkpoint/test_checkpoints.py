@@ -152,11 +152,23 @@ def resumed_from(version, kind, tolerance=1e-6):
 
 
 @pytest.mark.parametrize(
-    ("version", "kind"), [(2, "paper"), (3, "paper"), *((4, kind) for kind in OLD_KINDS)]
+    ("version", "kind"),
+    [(2, "paper"), (3, "paper")]
+    + [(4, kind) for kind in OLD_KINDS]
+    + [(5, kind) for kind in KINDS],
 )
 def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
     _, after, expected = resumed_from(version, kind)
     torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pickles_of_version_5_resume_exactly(kind):
+    """Each was saved at the same step as the checkpoint of its kind."""
+    model, optimizer = pickle.loads((FIXTURES / "v5-optimizers.pickle").read_bytes())[kind]
+    saved = torch.load(FIXTURES / f"v5-{kind}.pt", weights_only=True)
+    train(model, optimizer, [saved["batch"]])
+    torch.testing.assert_close(weights(model), saved["next"], rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
