@@ -52,6 +52,15 @@ def best_loss(run: Run) -> float:
     return math.inf if run["status"] == "diverged" else min(run["curve"]["validation"][1:])
 
 
+def flaw_of(run: Run, versions: provenance.Versions) -> str | None:
+    """Return why a stored run must be made again, or None if it need not be."""
+    if not provenance.is_current(run, versions):
+        return "stale, as another version made it"
+    if run["seed"] != TUNING_SEED and not run.get("test"):
+        return "stored without its test result"
+    return None
+
+
 def builder(task: str) -> Callable[..., Task]:
     module = f"{__package__}.tasks.{task}"
     if importlib.util.find_spec(module) is None:
@@ -143,10 +152,13 @@ class Comparison:
             gradients += own_tuning_runs * self.gradients_of(name, tuning_budget)
 
         self.time_left.add(self.folder, gradients, self.warm_up(next(iter(variants))))
+        plan = f"{runs} run{'' if runs == 1 else 's'}"
+        if tuning_runs:
+            plan = f"First {tuning_runs} or more runs to tune rates, then {runs} on fresh seeds"
         print(
             f"{case.task} {case.name}: {', '.join(variants)} on {self.device}, {self.budget:,} "
-            f"{case.unit} a run. First {tuning_runs} or more runs to tune rates, then {runs} on "
-            f"fresh seeds: about {self.time_left.of(self.folder)}, less what is stored."
+            f"{case.unit} a run. {plan}: about {self.time_left.of(self.folder)}, less what is "
+            "stored."
         )
 
     def gradients_of(self, name: str, budget: int) -> int:
@@ -232,11 +244,12 @@ class Comparison:
         versions = provenance.of_run(name)
         key = (lr, seed, budget)
         earlier = [run for run in result["runs"] if (run["lr"], run["seed"], run["budget"]) == key]
-        if earlier and provenance.is_current(earlier[0], versions):
-            self.time_left.finish(self.folder, self.gradients_of(name, budget))
-            return earlier[0]
         if earlier:
-            tqdm.write(f"{label}: stale, as another version made it; running it again")
+            flaw = flaw_of(earlier[0], versions)
+            if flaw is None:
+                self.time_left.finish(self.folder, self.gradients_of(name, budget))
+                return earlier[0]
+            tqdm.write(f"{label}: {flaw}; running it again")
 
         files.prepare_folder(self.folder)
         if name not in self._warmed_up:

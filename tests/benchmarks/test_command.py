@@ -188,6 +188,16 @@ def test_stale_runs_are_marked_by_report_and_named_and_made_again_by_run(run, ca
     assert not marked() and stored("adam") == fresh and len(stored("nltgcr")["runs"]) == 2
 
 
+def test_only_the_run_that_lacks_its_test_result_is_made_again(run, capsys):
+    assert run() == 0
+    whole, old = stored("adam"), stored("adam")
+    old["runs"][-1]["test"] = {}
+    results.write(Path("results/tiny/cpu/main/adam.json"), old)
+    assert run() == 0 and capsys.readouterr().out.count("running it again") == 1
+    assert stored("adam")["runs"][:-1] == whole["runs"][:-1]
+    assert stored("adam")["runs"][-1]["test"] == whole["runs"][-1]["test"]
+
+
 def test_a_diverged_run_is_recorded_as_such(run, capsys):
     assert run("--optimizers", "sgd", text=TINY + "paper_rates = { sgd = 1e30 }") == 0
     assert stored("sgd")["runs"][-1]["status"] == "diverged"
