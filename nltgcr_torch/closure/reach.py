@@ -28,7 +28,10 @@ LIBRARIES = frozenset(
         "numpy",
         "transformers",
         "lightning",
+        "lightning_fabric",
+        "lightning_utilities",
         "pytorch_lightning",
+        "torchmetrics",
         "accelerate",
         "nltgcr_torch",
     )

@@ -1,7 +1,5 @@
 """Inside the real libraries. Where it can, each run must equal a plain loop."""
 
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -9,6 +7,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.closure import reach
 from tests.helpers import (
     MAKERS,
     batches,
@@ -23,12 +22,6 @@ from tests.helpers import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def test_importing_the_package_imports_no_trainer():
-    names = "{'lightning', 'accelerate', 'transformers', 'skorch', 'scipy'}"
-    code = f"import sys, nltgcr_torch; sys.exit(bool({names} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def fit_lightning(make, model, data, **options):
@@ -74,6 +67,21 @@ def test_lightning_trains(make, options):
     stats = fit_lightning(make, model, data, **options)
     assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
     assert stats.steps >= 120 and not stats.calm
+
+
+def test_the_search_for_a_closures_modules_does_not_wander_through_lightning(monkeypatch):
+    """Its metrics lead on to matplotlib's classes, and each step would pay for that walk."""
+    visited, children = [], reach._children
+
+    def counted(item):
+        visited.append(item)
+        return children(item)
+
+    monkeypatch.setattr(reach, "_children", counted)
+    model = linear()
+    fit_lightning(MAKERS["window"], model, batches(3))
+    searches = sum(item is model for item in visited)
+    assert searches == 3 and len(visited) / searches < reach.MOST_OBJECTS / 5
 
 
 def test_lightning_accumulation_measures_the_whole_curvature(make):

@@ -137,6 +137,7 @@ def test_the_transformers_trainer_evaluates_the_weights_that_it_saves(tmp_path):
     assert trainer.evaluate(rows)["eval_loss"] == pytest.approx(as_saved, rel=1e-5)
 
 
-def test_the_optimizer_does_not_import_the_solvers():
-    code = "import sys, nltgcr_torch; assert 'nltgcr_torch.solvers' not in sys.modules"
+def test_the_optimizer_imports_neither_a_trainer_nor_the_solvers():
+    names = {"lightning", "accelerate", "transformers", "skorch", "scipy", "nltgcr_torch.solvers"}
+    code = f"import sys, nltgcr_torch; assert not {names} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", f"{code}; nltgcr_torch.root"], cwd=ROOT, check=True)
