@@ -8,7 +8,7 @@ from typing import Any
 from .. import results
 from . import study_pages, tables
 from .findings import Findings
-from .summary import PAPER, Summary
+from .summary import PAPER, Line, Summary
 from .tables import number
 
 Finding = tuple[bool, str]  # whether the claim holds, and the figures that decide it
@@ -16,6 +16,7 @@ Finding = tuple[bool, str]  # whether the claim holds, and the figures that deci
 SAME = 1.1  # "the same" and "comparable" mean within this factor
 HOLDS = "reproduced"
 FAILS = "not reproduced"
+TIE = "a tie"
 UNTESTED = "not tested at this budget"
 
 
@@ -137,6 +138,15 @@ NETWORK_CLAIMS = (
 )
 
 
+def _against(ours: Line, baseline: Line, slack: float, amount: float, unit: str) -> str:
+    """Return the verdict on one baseline, over the first so many steps or gradients."""
+    lead = slack * baseline.best_within(amount, unit) - ours.best_within(amount, unit)
+    spread = max(line.spread_within(amount, unit) for line in (ours, baseline))
+    if abs(lead) < spread:
+        return TIE
+    return HOLDS if lead >= 0 else FAILS
+
+
 def _network_row(claim: NetworkClaim, evidence: Evidence) -> list[str]:
     """Return the claim, with a verdict at equal epochs and one at equal gradients."""
     case = evidence.cases.get(claim.case)
@@ -152,9 +162,10 @@ def _network_row(claim: NetworkClaim, evidence: Evidence) -> list[str]:
         amount = min(line.spent(unit) for line in (ours, *lines.values()))
         own = ours.best_within(amount, unit)
         losses = {name: line.best_within(amount, unit) for name, line in lines.items()}
-        holds = all(own <= claim.slack * loss for loss in losses.values())
+        verdicts = {_against(ours, line, claim.slack, amount, unit) for line in lines.values()}
+        worst = next(verdict for verdict in (FAILS, TIE, HOLDS) if verdict in verdicts)
         others = ", ".join(f"{name} {number(loss)}" for name, loss in losses.items())
-        cells.append(f"{HOLDS if holds else FAILS}: {number(own)} against {others}")
+        cells.append(f"{worst}: {number(own)} against {others}")
     return [claim.text, *cells]
 
 
@@ -178,7 +189,8 @@ def page(findings: Findings) -> Iterator[str]:
         "The figures are best validation losses, of [the four networks](networks.md). "
         "The paper plots against epochs, but its method spends two gradients on each step. In "
         "each column, a run that spends more than the others is judged on its first part, which is "
-        "to its disadvantage if its rate decays."
+        "to its disadvantage if its rate decays. A difference within the standard deviation of "
+        "either side's seeds is a tie."
         if findings.named("mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn")
         else "`python -m benchmarks run networks` tests these."
     )

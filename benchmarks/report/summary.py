@@ -126,6 +126,13 @@ class Line:
             return math.inf
         return float(self.curve[self.values(unit).mean(0) <= amount].min())
 
+    def spread_within(self, amount: float, unit: str) -> float:
+        """Return the seeds' standard deviation at the point of `best_within`, or 0 for one seed."""
+        if len(self.finished) < 2:
+            return 0.0
+        best_point = self.curve[self.values(unit).mean(0) <= amount].argmin()
+        return float(self.values("validation")[:, best_point].std(ddof=1))
+
     def cost(self, target: float, unit: str = "gradients") -> float:
         """Return the steps, gradients or seconds until the curve meets `target`, or infinity."""
         met = np.flatnonzero(self.curve <= target)

@@ -40,8 +40,11 @@ def ratio(value: float) -> str:
 
 
 def cost(value: float) -> str:
-    if not math.isfinite(value):
-        return "never"
+    return _rounded(value) if math.isfinite(value) else "never"
+
+
+def _rounded(value: float) -> str:
+    """Return two significant digits, but a large number whole, without an exponent."""
     return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
 
 
@@ -49,7 +52,7 @@ def with_deviation(values: Sequence[float], form: str) -> str:
     """Return the mean, and the standard deviation if there are several values."""
     if len(values) < 2:
         return format(values[0], form) if values else ""
-    return f"{statistics.mean(values):{form}} ± {statistics.stdev(values):.2g}"
+    return f"{statistics.mean(values):{form}} ± {_rounded(statistics.stdev(values))}"
 
 
 def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = True) -> str:

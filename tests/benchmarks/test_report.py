@@ -113,6 +113,19 @@ def test_a_claim_is_judged_at_equal_epochs_and_at_equal_gradients(tmp_path):
     ] in rows
 
 
+@pytest.mark.parametrize(
+    ("ours", "verdict"), [((1, 1.2), "reproduced"), ((1.5, 2.2), "a tie"), ((3, 3.2), "not")]
+)
+def test_a_claim_within_the_seeds_spread_is_a_tie(tmp_path, ours, verdict):
+    folder = tmp_path / "cora-gcn/cpu/main"
+    write(folder, "paper", *([8, 4, last] for last in ours))
+    write(folder, "nesterov", [8, 7, 6], [8, 7, 6])
+    write(folder, "adam", [8, 5, 2], [8, 5, 2])
+    rows = cells("\n".join(claims.page(Findings(tmp_path, "cpu", None))))
+    (by_epoch,) = (row[1] for row in rows if row[0].startswith("GCN"))
+    assert by_epoch.startswith(verdict)
+
+
 def test_every_variant_and_departure_has_a_row_of_its_own(tmp_path):
     count = 0
     for experiment in algorithm.EXPERIMENTS:
