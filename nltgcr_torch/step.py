@@ -281,7 +281,7 @@ class Stepper:
         except NotFinite:
             return StepResult.SKIPPED
         if loss is not None:
-            self.stall_watch.watch(loss, self.messages)
+            self.stall_watch.watch(loss, groups[0]["normalize"], self.messages)
         return StepResult.TAKEN
 
 

@@ -10,9 +10,10 @@ TRAINED = 0.5  # a loss that is under this fraction of the first has converged, 
 STALLED = (
     "NLTGCR.paper has not lowered the loss for {steps} steps: it is {loss:.4g}, and was "
     "{first:.4g} at first. The method minimises the gradient's norm, so plateaus and saddles "
-    "attract it. To train a network, pass normalize=True and tune lr, starting from 0.1; or use "
-    "NLTGCR(params)."
+    "attract it. {remedy}; or use NLTGCR(params)."
 )
+NORMALIZE = "To train a network, pass normalize=True and tune lr, starting from 0.1"
+TUNE = "If the loss does not fall again, tune lr and let a scheduler decay it"
 
 
 class StallWatch:
@@ -25,7 +26,7 @@ class StallWatch:
         self.blocks_without_progress = 0
         self.has_warned = False
 
-    def watch(self, loss: float, messages: Messages) -> None:
+    def watch(self, loss: float, is_normalized: bool, messages: Messages) -> None:
         """Note the loss of one step, and warn once if there has been no progress for long."""
         if self.first is None:
             self.first = loss
@@ -45,6 +46,6 @@ class StallWatch:
         if self.blocks_without_progress >= PATIENCE and not has_trained and not self.has_warned:
             self.has_warned = True
             steps = self.blocks_without_progress * BLOCK
-            messages.warn_once(
-                STALLED.format(steps=steps, loss=mean, first=self.first), UserWarning
-            )
+            remedy = TUNE if is_normalized else NORMALIZE
+            message = STALLED.format(steps=steps, loss=mean, first=self.first, remedy=remedy)
+            messages.warn_once(message, UserWarning)

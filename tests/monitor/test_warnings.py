@@ -78,6 +78,9 @@ def test_the_papers_method_says_when_it_sits_at_chance_and_its_remedy_works():
     assert "has not lowered the loss" in message and "normalize=True" in message
     assert not run(lr=0.3, normalize=True)
 
+    (message,) = run(lr=1e-6, normalize=True)
+    assert "tune lr" in message and "normalize=True" not in message
+
 
 def test_a_flat_partition_of_deepspeed_is_named_unless_the_user_has_allowed_for_it():
     module = types.ModuleType("deepspeed.runtime.zero.stage_1_and_2")
