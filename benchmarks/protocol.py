@@ -231,8 +231,13 @@ class Comparison:
         if not case.tune:
             return {"known": known_rate(case, name)}
 
+        budget = case.tuning_budget(name, self.task.epoch)
+        tried = []
+
         def score(lr: float) -> float:
-            budget = case.tuning_budget(name, self.task.epoch)
+            tried.append(lr)
+            if len(tried) > case.grid:
+                self.time_left.extend(self.folder, self.gradients_of(name, budget))
             return best_loss(self.train(result, lr, TUNING_SEED, budget))
 
         return {"tuned": tune(score, case.centres.get(base_name(name), centre), case.grid)}

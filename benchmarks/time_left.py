@@ -29,6 +29,10 @@ class TimeLeft:
         """Add a case, with a first measurement of its speed."""
         self.cases[case] = Work(gradients, 1, seconds_per_gradient)
 
+    def extend(self, case: Hashable, gradients: int) -> None:
+        """Add a run that was not foreseen."""
+        self.cases[case].gradients_left += gradients
+
     def observe(self, case: Hashable, gradients: int, seconds: float) -> None:
         """Improve the estimate of a case's speed."""
         self.cases[case].gradients_timed += gradients

@@ -7,6 +7,7 @@ from benchmarks import config, results
 from benchmarks.__main__ import main
 from benchmarks.report.summary import Summary
 from benchmarks.studies import nist
+from benchmarks.time_left import TimeLeft
 from benchmarks.training import Training
 from nltgcr_torch.versions import RULE_VERSIONS
 from tests.processes import ROOT, torchrun
@@ -81,6 +82,20 @@ def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
     assert main(["report"]) == 0
     assert "(results/claims.md)" in Path("results/results.md").read_text()
     assert "| not tested at this budget" in Path("results/results/claims.md").read_text()
+
+
+def test_the_estimate_runs_out_with_the_last_run_though_the_grid_grows(run, monkeypatch):
+    left = []
+    finish = TimeLeft.finish
+
+    def recorded(self, case, gradients):
+        finish(self, case, gradients)
+        left.append(self.cases[case].gradients_left)
+
+    monkeypatch.setattr(TimeLeft, "finish", recorded)
+    assert run("--optimizers", "adam", text=TINY + "centres = { adam = 1e-5 }\n") == 0
+    assert len(left) > 3 + 2
+    assert left[-3:] == [24, 12, 0]
 
 
 def test_an_interrupted_run_resumes_without_repeating_itself(run, monkeypatch):
