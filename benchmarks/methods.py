@@ -80,6 +80,7 @@ METHODS = {
     "nltgcr-window-no-pairs": windowed(changed_settings.without_pairs),
     "nltgcr-closure": default(closure=True),
     "nltgcr-cosine": default(cosine=True),
+    "nltgcr-scheduled": default(partial(NLTGCR, adapt=False), centre=3.0, cosine=True),
     "nltgcr-averaged": default(average=True),
     "nltgcr-kronecker": default(partial(NLTGCR, preconditioner="kronecker")),
     "nltgcr-no-window": default(changed_settings.ablated("no window")),
@@ -138,7 +139,8 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
         build: Callable[..., Any] = partial(_build, METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
-        raise BenchmarkError(f"Bad optimizer {name!r}: {error}. Write it as paper:m=5.") from error
+        cause = str(error).removesuffix(".")
+        raise BenchmarkError(f"Bad optimizer {name!r}: {cause}. Write it as paper:m=5.") from error
     if "lr" in arguments:
         raise BenchmarkError(f"Bad optimizer {name!r}: the protocol sets lr; leave it out.")
     chosen = replace(METHODS[base], build=build)
