@@ -63,10 +63,11 @@ class NLTGCR(Optimizer):
     is compensated** until `lr` is 1/30 of its peak, because following it on top of the average
     ends at a higher loss. Pass `adapt=False` to follow a schedule exactly.
 
-    **Over many epochs it overfits more than Adam does**, and weight decay is the remedy. For the
+    **Over many epochs it overfits more than Adam does**, and weight decay helps. For the
     window update, pass the L2 term that you would give SGD, such as `weight_decay=5e-4,
     decoupled_weight_decay=False`. For the one-gradient update, give the weight matrices
-    `weight_decay=0.5`. A run that sees each sample once needs neither.
+    `weight_decay=0.5`. A run that sees each sample once needs neither. If that is not enough,
+    run the one-gradient update with `adapt=False` and a cosine decay, and tune `lr` from 10.
 
     Args:
         params: Parameters, or dictionaries that define groups of them. Groups may differ in `lr`,

@@ -11,7 +11,7 @@ from .summary import FAMILIES, ONE_GRADIENT, RIVALS, STALE, WINDOW_UPDATE, Line,
 TITLES = {
     "mnist-cnn": "CNN, MNIST",
     "cifar10-resnet32": "ResNet32, CIFAR-10",
-    "cifar10-resnet8": "ResNet8, CIFAR-10",
+    "cifar10-resnet8": "ResNet8, part of CIFAR-10",
     "lstm airline": "LSTM, airline",
     "cora-gcn": "GCN, Cora",
     "mnist-mlp": "MLP, MNIST",
