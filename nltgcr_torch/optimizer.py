@@ -66,8 +66,9 @@ class NLTGCR(Optimizer):
     **Over many epochs it overfits more than Adam does**, and weight decay helps. For the
     window update, pass the L2 term that you would give SGD, such as `weight_decay=5e-4,
     decoupled_weight_decay=False`. For the one-gradient update, give the weight matrices
-    `weight_decay=0.5`. A run that sees each sample once needs neither. If that is not enough,
-    run the one-gradient update with `adapt=False` and a cosine decay, and tune `lr` from 10.
+    `weight_decay=0.5`. A run that sees each sample once needs neither. If the model overfits
+    despite the decay, try the one-gradient update with `adapt=False`, a cosine schedule and a
+    tuned `lr`, starting from 10.
 
     Args:
         params: Parameters, or dictionaries that define groups of them. Groups may differ in `lr`,
