@@ -159,3 +159,29 @@ def test_a_full_batch_that_goes_well_is_still_checked_now_and_then():
     x = walk(lambda x: (mixing @ x - 1).square() @ curvatures, torch.zeros(300), 260, True)
     pauses = (x[111:] == x[110:-1]).all(1).sum()
     assert 1 <= pauses <= 3
+
+
+def test_a_low_lr_shortens_the_steps_on_a_flat_slope_only_once():
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = NLTGCR([x], lr=0.1, full_batch=True)
+    lengths = []
+    for _ in range(12):
+        before = x.detach().clone()
+        optimizer.step(closure_of(optimizer, lambda: (x - 100).abs().sum()))
+        lengths.append((x.detach() - before).abs().mean().item())
+    moves = [length for length in lengths if length > 0]  # a check leaves the weights still
+    assert moves[1] == pytest.approx(2 * moves[0])
+    assert max(moves) <= 0.1 + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:NLTGCR's full-batch update found")
+@pytest.mark.parametrize("seed", range(6))
+def test_bfloat16_weights_learn_again_after_an_lr_too_low_for_them(seed):
+    torch.manual_seed(seed)
+    layers = [nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 2)]
+    model = nn.Sequential(*layers).bfloat16()
+    optimizer = NLTGCR(model.parameters(), full_batch=True)
+    for lr, steps in [(1, 1), (1e-3, 60), (1, 20)]:
+        optimizer.param_groups[0]["lr"] = lr
+        losses = train(model, optimizer, batches(steps, torch.bfloat16, full=True))
+    assert min(losses) < losses[0] / 20

@@ -197,6 +197,10 @@ class FullBatchUpdate:
             loss=step.loss_term(),
         )
         dots.slope_before = dots.sg - dots.sy
+        # Of a very short step the weights hold only a few entries, and those may lead uphill.
+        if dots.slope_before > 0 and dots.ss < self.layout.rounding**2 * dots.xx:
+            dots.ss = 0.0  # it counts as lost in rounding, and so does not shrink the radius
+            dots.sy = 0.0
         dots.asymmetry = None
         if dots.py is not None and dots.sy > 0:  # the stored pair has p·v = 1
             dots.asymmetry = min(1.0, abs(dots.py - dots.vs) / math.sqrt(dots.sy))
@@ -338,7 +342,9 @@ class FullBatchUpdate:
             scale = (radius / length).clamp_max(1 / max(1, lr))
         else:
             # No curvature gives a length. It stops at an RMS of 1, as the loss may be unbounded.
-            scale = min(1, lr) * min(radius, unit_rms, 2 * last_length or radius) / length
+            # `lr` does not multiply the doubling, or a low one would shorten each step further.
+            longest = min(1, lr) * unit_rms
+            scale = min(radius, longest, 2 * last_length or min(1, lr) * radius) / length
         self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0))
 
     def _cap(self) -> float:
