@@ -246,7 +246,7 @@ class Comparison:
         """Return one run: the stored one if it is current, or else a new one, which is stored."""
         name = result["setup"]["optimizer"]
         label = f"{self.case.task} {self.case.name} {name} lr={lr:g} seed={seed}"
-        versions = provenance.of_run(name)
+        versions = provenance.of_run(name, self.task.full_batch)
         key = (lr, seed, budget)
         earlier = [run for run in result["runs"] if (run["lr"], run["seed"], run["budget"]) == key]
         if earlier:

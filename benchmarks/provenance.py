@@ -15,15 +15,18 @@ from nltgcr_torch.versions import RULE_VERSIONS
 PROTOCOL_VERSION = 2
 
 STUDIES_OF_THE_OPTIMIZER = ("ablation", "combinations", "overhead", "pace", "stress")
+STUDIES_ON_FULL_BATCHES = ("ablation", "combinations", "stress")  # these train on some
 
 Versions = dict[str, int]
 
 
-def of_run(optimizer: str) -> Versions:
-    """Return the versions on which a training run of this optimizer depends."""
+def of_run(optimizer: str, full_batch: bool = False) -> Versions:
+    """Return the versions on which a run of this optimizer depends, on a full batch or not."""
     versions = {"protocol": PROTOCOL_VERSION}
     if optimizer.startswith(("nltgcr", "departing")):
         versions["default"] = RULE_VERSIONS["default"]
+    if optimizer.startswith("nltgcr") and full_batch:
+        versions["full-batch"] = RULE_VERSIONS["full-batch"]
     if optimizer.startswith("nltgcr-window"):
         versions["window"] = RULE_VERSIONS["window"]
     if optimizer.startswith("paper"):
@@ -34,7 +37,7 @@ def of_run(optimizer: str) -> Versions:
 def of_study(study: str) -> Versions:
     """Return the versions on which the rows of this study depend."""
     if study in STUDIES_OF_THE_OPTIMIZER:
-        return of_run("nltgcr-window")
+        return of_run("nltgcr-window", full_batch=study in STUDIES_ON_FULL_BATCHES)
     return {"protocol": PROTOCOL_VERSION, "solvers": RULE_VERSIONS["solvers"]}
 
 

@@ -81,7 +81,7 @@ class Line:
     @cached_property
     def is_stale(self) -> bool:
         """Whether another version made one of its runs, or the run that chose its rate."""
-        versions = provenance.of_run(self.name)
+        versions = provenance.of_run(self.name, self.result["setup"].get("full_batch", False))
         tuning = [r for r in self.result["runs"] if r["seed"] == TUNING_SEED and r["lr"] == self.lr]
         used = self.runs + tuning if self.choice == "tuned" else self.runs
         return not all(provenance.is_current(run, versions) for run in used)

@@ -13,13 +13,24 @@ import torch
 import nltgcr_torch
 from nltgcr_torch import NLTGCR
 from nltgcr_torch.versions import RULE_VERSIONS
-from tests.helpers import batches, network, train
+from tests.helpers import batches, closure_of, network, train
 from tests.processes import ROOT
 
 
 def losses(make, full, steps):
     model = network()
     return train(model, make(model.parameters()), batches(steps, full=full))
+
+
+def saddle_losses():
+    """On the way out of the saddle the window restarts, and the direction turns."""
+    x = torch.tensor([1e-3, 2e-3, 1e-3], dtype=torch.float64, requires_grad=True)
+    optimizer = NLTGCR([x], lr=0.3, full_batch=True)
+
+    def loss():
+        return (x[0] ** 2 - 1) ** 2 + 30 * (x[1] - x[0] ** 2) ** 2 + (x[2] * x[1] - 1) ** 2
+
+    return [optimizer.step(closure_of(optimizer, loss)).item() for _ in range(30)]
 
 
 def solver_residuals():
@@ -39,6 +50,7 @@ def solver_residuals():
 TRAJECTORIES = {
     "default": lambda: losses(NLTGCR, False, 64) + losses(NLTGCR, True, 20),
     "window": lambda: losses(partial(NLTGCR, window=True, m=2), False, 64),
+    "full-batch": saddle_losses,
     "paper": lambda: losses(partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.5), False, 8),
     "solvers": solver_residuals,
 }

@@ -185,3 +185,18 @@ def test_bfloat16_weights_learn_again_after_an_lr_too_low_for_them(seed):
         optimizer.param_groups[0]["lr"] = lr
         losses = train(model, optimizer, batches(steps, torch.bfloat16, full=True))
     assert min(losses) < losses[0] / 20
+
+
+def test_a_length_earned_along_a_flat_valley_is_not_used_across_it():
+    """With no curvature to go by, a step may promise four times the gain of the last."""
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = NLTGCR([x], full_batch=True)
+
+    def step(slope):
+        before = x.detach().clone()
+        optimizer.step(closure_of(optimizer, lambda: -x[0] - slope * x[1]))
+        return x.detach() - before
+
+    along = [step(slope=0) for _ in range(3)][-1]
+    across = step(slope=9)
+    assert across[0] + 9 * across[1] == pytest.approx(4 * along[0].item())

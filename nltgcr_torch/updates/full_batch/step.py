@@ -164,7 +164,7 @@ class FullBatchUpdate:
         elif self._model_has_failed():
             return Outcome.MODEL_FAILED
         else:
-            self._move(scratch=g, last_length=math.sqrt(dots.ss), weights_norm=math.sqrt(dots.xx))
+            self._move(scratch=g, dots=dots)
         return Outcome.TAKEN
 
     def _model_has_failed(self) -> bool:
@@ -319,7 +319,7 @@ class FullBatchUpdate:
         with without_tf32():
             self.preconditioner.update(g.mul_(clip))
 
-    def _move(self, scratch: Tensor, last_length: float, weights_norm: float) -> None:
+    def _move(self, scratch: Tensor, dots: SimpleNamespace) -> None:
         """Step from the last accepted point, within the trust region."""
 
         def load_gradient(out: Tensor) -> Tensor:
@@ -335,7 +335,7 @@ class FullBatchUpdate:
         length = lr * self.layout.sum_over_shards(dot(uphill, uphill)).sqrt()
 
         unit_rms = math.sqrt(self.layout.whole_size)
-        radius = trust_region.bounded_radius(self.search, weights_norm, self.first_radius)
+        radius = trust_region.bounded_radius(self.search, math.sqrt(dots.xx), self.first_radius)
         radius = min(radius, self.layout.longest_step, self._cap() * unit_rms)
         if len(self.window):
             # Beyond the model's minimum the loss only rises, so lr counts as at most 1.
@@ -343,9 +343,22 @@ class FullBatchUpdate:
         else:
             # No curvature gives a length. It stops at an RMS of 1, as the loss may be unbounded.
             # `lr` does not multiply the doubling, or a low one would shorten each step further.
-            longest = min(1, lr) * unit_rms
-            scale = min(radius, longest, 2 * last_length or min(1, lr) * radius) / length
+            doubled = 2 * math.sqrt(dots.ss) or min(1, lr) * radius
+            scale = min(radius, min(1, lr) * unit_rms, doubled) / length
+            scale = scale.clamp_max(self._no_steeper_than_last(uphill, dots) / lr)
         self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0))
+
+    def _no_steeper_than_last(self, uphill: Tensor, dots: SimpleNamespace) -> Tensor | float:
+        """Return the factor on a direction at which it promises a few times the last step's gain.
+
+        A length that was safe along a flat valley is not safe across it, and after a restart of
+        the window the direction may turn that way.
+        """
+        last_gain = -min(dots.slope_before, dots.sg)
+        if dots.ss == 0 or last_gain <= 0:
+            return math.inf
+        slope = self.layout.sum_over_shards(dot(uphill, self.layout.gather(self.last_gradient)))
+        return trust_region.GROWTH * last_gain / slope.abs()
 
     def _cap(self) -> float:
         """Return the lowest `max_step_size` of any group."""
