@@ -16,6 +16,7 @@ nav:
   - Results:
       - results.md
       - results/networks.md
+      - results/algorithm.md
       - results/tasks.md
       - results/cost.md
       - results/solvers.md
