@@ -66,5 +66,7 @@ def _comparison(update: str, cases: Sequence[Summary]) -> Iterator[str]:
 
 
 def _median(values: Sequence[float]) -> float:
-    known = [value for value in values if not math.isnan(value)]
-    return statistics.median(known) if known else math.nan
+    """Return the median, or NaN if a value is missing: the rest might be only the wins."""
+    if any(math.isnan(value) for value in values):
+        return math.nan
+    return statistics.median(values)

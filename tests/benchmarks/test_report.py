@@ -7,7 +7,7 @@ import pytest
 from benchmarks import config, provenance, results
 from benchmarks.methods import method
 from benchmarks.protocol import known_rate
-from benchmarks.report import algorithm, claims, networks
+from benchmarks.report import algorithm, claims, networks, tasks
 from benchmarks.report.findings import Findings
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
@@ -72,6 +72,20 @@ def test_seconds_come_from_the_pace_study_where_it_has_run(tmp_path):
     assert summary.lines["nltgcr-window"].spent("seconds") == pytest.approx(80 * 0.02 + 120 * 0.01)
     assert summary.versus("nltgcr-window").seconds == pytest.approx((1.6 + 0.2) / 0.9)
     assert "seconds do not compare" not in describe(summary)
+
+
+def test_a_median_is_not_taken_over_only_the_tasks_that_were_timed(tmp_path):
+    for task, curve in {"autoencoder": [16, 2, 1], "regression": [16, 8, 4]}.items():
+        folder = tmp_path / task / "cpu" / "main"
+        write(folder, "nltgcr", curve)
+        write(folder, "adam-warmup-cosine", [16, 8, 2])
+        write(folder, "adam-averaged", [16, 8, 3])
+    findings = Findings(tmp_path, "cpu", None)
+    findings.named("autoencoder")[0].set_pace({"nltgcr": 10, "adam": 10})
+
+    header, *rows = cells("\n".join(tasks.page(findings)))[:4]
+    seconds = {row[0]: row[header.index("seconds")] for row in rows}
+    assert seconds == {"**median**": "", "autoencoder": "0.50", "regression": ""}
 
 
 @pytest.mark.parametrize(
