@@ -1,5 +1,6 @@
 """What each of two gloo processes runs. test_distributed.py starts them and checks the results."""
 
+import faulthandler
 import sys
 import warnings
 from contextlib import nullcontext
@@ -28,6 +29,7 @@ from torch.nn.parallel import DistributedDataParallel
 from nltgcr_torch import NLTGCR, LossClosure
 from nltgcr_torch.plan.state import tensors_of
 from tests.helpers import batches, closure_of, mse, network, train
+from tests.processes import LOOPBACK
 
 L2 = {"weight_decay": 1e-3, "decoupled_weight_decay": False}
 CASES = {  # how to build each, and whether its batch is full
@@ -286,12 +288,34 @@ def broadcast():
     )
 
 
+class GlooWithOneWorker(dist.ProcessGroupGloo):
+    """Gloo's two workers record a finished collective's name in one string, without a lock.
+
+    A long name, such as that of `full_tensor`'s all-gather, is on the heap. If both workers finish
+    at once, they free it twice, and the rank crashes. Torch 2.14 does so without NLTGCR.
+    """
+
+    def __init__(self, store, rank, size, timeout, **_):
+        options = self._Options()
+        options._devices = [self.create_device(interface=LOOPBACK["GLOO_SOCKET_IFNAME"])]
+        options._threads = 1
+        options._timeout = timeout
+        super().__init__(store, rank, size, options)
+
+
+def connect(rank, folder):
+    timeout = timedelta(seconds=40)
+    with mock.patch.object(dist.distributed_c10d, "ProcessGroupGloo", GlooWithOneWorker):
+        dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+    assert dist.group.WORLD._get_backend(torch.device("cpu")).options._threads == 1
+
+
 if __name__ == "__main__":
+    faulthandler.enable()
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    timeout = timedelta(seconds=40)
-    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+    connect(rank, folder)
     reports = {(w, c): run(w, c, folder / f"{w}-{c}") for w in WRAPPERS for c in CASES}
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
     reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
