@@ -18,7 +18,12 @@ TITLES = {
 }
 KEY = (
     "Each cell is the test result at the weights with the best validation loss, ± the seeds' "
-    "standard deviation. Each rival has the rate and the schedule with its best validation loss."
+    "standard deviation."
+)
+TUNED_KEY = "Each rival has the rate and the schedule with its best validation loss."
+KNOWN_RATES_KEY = (
+    "Each rival has the schedule with its best validation loss. Rates that these runs did not tune "
+    "are the config's known ones, which may not suit another length."
 )
 VERDICT_KEY = (
     "This sets each update beside the best test result of SGD, Nesterov and Adam. A difference "
@@ -53,6 +58,12 @@ def overview(summaries: Sequence[Summary]) -> str:
         rows.append(["repeat the last value", *(tables.number(error or "") for error in naive)])
     rows.append(["length", *map(tables.length, summaries)])
     return tables.table(header, rows)
+
+
+def overview_key(summaries: Sequence[Summary]) -> str:
+    """Return the overview's caption, which says how the rivals got their rates."""
+    choices = {line.choice for summary in summaries for line in summary.lines.values()}
+    return f"{KEY} {KNOWN_RATES_KEY if 'known' in choices else TUNED_KEY}"
 
 
 def _measure(summary: Summary) -> str:
@@ -140,7 +151,7 @@ def page(findings: Findings) -> Iterator[str]:
         return
     yield f"`python -m benchmarks run networks --budget {findings.budget}` makes these tables."
     yield overview(main)
-    yield KEY
+    yield overview_key(main)
     yield from (VERDICT_KEY, verdicts(main))
     yield findings.picture("networks", plots.plot_together, main, [title_of(x) for x in main])
     yield from (COST_KEY, _costs(main))

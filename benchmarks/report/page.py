@@ -42,7 +42,7 @@ def show_together(case_folders: Sequence[Path], folder: Path) -> None:
     summaries = networks.main_cases([Summary(case_folder) for case_folder in case_folders])
     if not summaries:
         return
-    parts = [networks.overview(summaries), networks.KEY]
+    parts = [networks.overview(summaries), networks.overview_key(summaries)]
     text = "\n\n".join([*parts, networks.VERDICT_KEY, networks.verdicts(summaries)])
     _write(folder / "table.md", [text])
     titles = [networks.title_of(summary) for summary in summaries]

@@ -17,7 +17,7 @@ from tests.processes import ROOT
 PUBLISHED = ROOT / "benchmarks" / "results"
 
 
-def write(folder, name, *curves, accuracies=(), hardware="one"):
+def write(folder, name, *curves, accuracies=(), hardware="one", choice="tuned"):
     """Store a run of 100 steps for each validation curve, whose points are 50 steps apart."""
     steps = [0, 50, 100]
     gradients = [method(name).gradients_per_step * count for count in steps]
@@ -38,7 +38,7 @@ def write(folder, name, *curves, accuracies=(), hardware="one"):
     setup = {"optimizer": name, "data": "made up", "gradients": 100, "bf16": False}
     setup |= {"unit": "steps", "steps_per_epoch": 50}
     folder.mkdir(parents=True, exist_ok=True)
-    result = {"version": 1, "setup": setup, "runs": runs, "rates": {"tuned": 1}}
+    result = {"version": 1, "setup": setup, "runs": runs, "rates": {choice: 1}}
     results.write(folder / f"{name.replace(':', '_')}.json", result)
 
 
@@ -112,6 +112,14 @@ def test_the_headline_has_one_row_of_adam_which_validation_has_chosen(tmp_path):
     write(tmp_path, "adam-averaged", [4, 2, 3], accuracies=[0.7])
     rows = cells(networks.overview([Summary(tmp_path)]))
     assert rows[1:] == [["Adam", "50.00%"], ["length", "2 epochs, 1 seed"]]
+
+
+def test_the_headline_does_not_call_a_known_rate_tuned(tmp_path):
+    write(tmp_path, "adam", [4, 2, 1])
+    assert "has the rate" in networks.overview_key([Summary(tmp_path)])
+    write(tmp_path, "sgd", [4, 2, 1], choice="known")
+    caption = networks.overview_key([Summary(tmp_path)])
+    assert "did not tune" in caption and "has the rate" not in caption
 
 
 def test_a_claim_is_judged_at_equal_epochs_and_at_equal_gradients(tmp_path):
