@@ -19,6 +19,7 @@ from .baselines.departures import Departing
 from .baselines.line_search import LBFGS, NonlinearCG
 from .baselines.matrix import Muon, soap
 from .baselines.nanogpt import RecipeAdamW
+from .baselines.sharpness import SharpnessAware
 
 WARM_UP = 0.1
 WINDOW = "nltgcr-window"
@@ -109,6 +110,9 @@ METHODS = {
     "schedule-free-warmup": Method(partial(schedule_free, warmup_steps=60), 3e-2),
     "muon-warmup-cosine": Method(Muon, 1e-2, cosine=True, warm_up=WARM_UP, closure=True),
     "soap-warmup-cosine": Method(soap, 1e-2, cosine=True, warm_up=WARM_UP),
+    "sam-warmup-cosine": printed(
+        SharpnessAware, 3e-2, cosine=True, warm_up=WARM_UP, loss_closure=True
+    ),
     "lbfgs": Method(LBFGS, closure=True),
     "nonlinear-cg": Method(NonlinearCG, closure=True),
     "anderson": Method(AndersonOptimizer, 1e-1, closure=True),

@@ -11,16 +11,17 @@ class Muon(torch.optim.Optimizer):
     """`torch.optim.Muon` on every weight matrix and Adam on the rest, at one shared rate.
 
     torch's Muon takes only matrices, so it steps on a flattened copy of each convolution kernel.
+    Only the matrices get `weight_decay`, which is decoupled.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
         weights = list(params)
         super().__init__(weights, {"lr": lr})
         self.pairs = [(p, p.detach().flatten(1).clone()) for p in weights if p.ndim > 1]
         matrices = [matrix for _, matrix in self.pairs]
         if not hasattr(torch.optim, "Muon"):
             raise ValueError(f"Muon needs torch 2.9 or later, and this is {torch.__version__}")
-        self.muon = torch.optim.Muon(matrices, lr, weight_decay=0.0, adjust_lr_fn="match_rms_adamw")
+        self.muon = torch.optim.Muon(matrices, lr, weight_decay, adjust_lr_fn="match_rms_adamw")
         self.adam = torch.optim.Adam([{"params": [p for p in weights if p.ndim < 2]}], lr)
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
