@@ -65,10 +65,16 @@ def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer
     return build
 
 
+def schedule_free(*args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+    """Return Schedule-Free AdamW, which refuses to step until it is told to train."""
+    optimizer: Any = from_package("schedulefree", "AdamWScheduleFree")(*args, **kwargs)
+    optimizer.train()
+    return optimizer
+
+
 printed = partial(Method, closure=True, gradients_per_step=2)
 windowed = partial(default, closure=True, loss_closure=True, gradients_per_step=2)
 prodigy = from_package("prodigyopt", "Prodigy")
-schedule_free = from_package("schedulefree", "AdamWScheduleFree")
 window = partial(NLTGCR, window=True, full_batch=False)  # so that no other update takes its name
 normalized_paper = partial(NLTGCR.paper, normalize=True)
 nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
