@@ -13,8 +13,7 @@ def parser() -> argparse.ArgumentParser:
     name = "python -m benchmarks" if __package__ == "benchmarks" else "nltgcr-bench"
     top = argparse.ArgumentParser(prog=name, description="Benchmarks of nlTGCR")
     commands = top.add_subparsers(dest="command", required=True)
-    listing = commands.add_parser("list", help="name the experiments")
-    listing.add_argument("--all", action="store_true", help="also those with no published results")
+    commands.add_parser("list", help="name the experiments")
 
     train = commands.add_parser("train", help="train one network, or resume it")
     train.add_argument("name", help="an experiment, or the path of a TOML file")
@@ -104,22 +103,19 @@ def _device(text: str) -> str:
     return text
 
 
-def list_experiments(show_all: bool) -> None:
+def list_experiments() -> None:
     paths = config.paths()
     for title, folder in config.SECTIONS.items():
         print(f"{title}:", file=sys.stderr)  # so that stdout has one line for each name
         for name, path in paths.items():
-            experiment = config.load(name, "cpu") if path.parent == folder else None
-            if experiment and (show_all or experiment.listed):
-                print(f"  {name:24}{experiment.about}", flush=True)
-    if not show_all:
-        print("Pass --all for those that have no published results.", file=sys.stderr)
+            if path.parent == folder:
+                print(f"  {name:24}{config.load(name, 'cpu').about}", flush=True)
 
 
 def dispatch(args: argparse.Namespace) -> int:
     """Run a command. Each is imported here, since `list` and `check` need only torch."""
     if args.command == "list":
-        list_experiments(args.all)
+        list_experiments()
     elif args.command == "train":
         from .train_command import train
 

@@ -24,10 +24,11 @@ MINIBATCH: dict[str, dict[str, Any]] = {
     "no fast start": {"fast_start_steps": math.inf},
     "no upward bias": {"upward_bias": 0.0},
     "no pull to rest": {"pull_to_rest": 0.0},
-    "no guard against oscillation": {"max_oscillations": math.inf},
+    "no higher rest for fresh weights": {"fresh_factor": 1.0},
+    "no guard against turns and surges": {"agreement": math.inf},
 }
 FULL_BATCH: dict[str, dict[str, Any]] = {
-    "no window": {"alike_cosine": math.inf},  # the full batch is never found
+    "no window": {"full_batch": False},
     "diagonal preconditioner": {"preconditioner": "diagonal"},
     "m = 8": {"m": 8},
 }
@@ -43,9 +44,17 @@ class Ablated(NLTGCR):
         super().__init__(params, lr, **options)
 
 
-def without_pairs(params: ParamsT, lr: float = 1.0, **options: Any) -> NLTGCR:
-    """Return the window update with no window: no pair ever fits, so every step restarts."""
-    return Ablated(params, lr, window=True, full_batch=False, window_misfit=1.0, **options)
+class WithoutPairs(NLTGCR):
+    """The window update with m = 0, which users cannot choose. It keeps the sharpness term."""
+
+    def step(self, *args: Any, **kwargs: Any) -> Any:
+        for group in self.param_groups:
+            group["m"] = 0
+        try:
+            return super().step(*args, **kwargs)
+        finally:
+            for group in self.param_groups:
+                group["m"] = self.defaults["m"]
 
 
 def ablated(part: str) -> Callable[..., NLTGCR]:

@@ -63,10 +63,8 @@ def resume(training: Training, path: Path, setup: dict[str, Any]) -> None:
     training.losses = [loss.to(training.device) for loss in checkpoint["losses"]]
     training.steps, training.gradients, training.seconds = checkpoint["counts"]
 
-    # A policy's batches cannot be made again, so it starts new episodes instead.
-    if not training.task.collect:
-        for _ in itertools.islice(training.batches, training.steps):
-            pass
+    for _ in itertools.islice(training.batches, training.steps):
+        pass
     for kind, module in _random_generators(training.device).items():
         if kind in checkpoint["random"]:
             module.set_rng_state(checkpoint["random"][kind].cpu())

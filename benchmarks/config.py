@@ -20,6 +20,7 @@ SECTIONS = {
 NETWORKS = "networks"  # the experiment that runs all four
 BUDGETS = ("quick", "cpu", "paper")
 LENGTHS = ("epochs", "gradients")
+FORMER_KEYS = ("listed", "tuning_gradients")  # a config with these still opens, but they do nothing
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,6 @@ class Case:
     tune: bool = True  # if False, each optimizer runs at its known rate
     known_rates: dict[str, float] = field(default_factory=dict)  # by default, the centres
     tuning_epochs: float | None = None
-    tuning_gradients: dict[str, int] = field(default_factory=dict)  # by optimizer, or "default"
     paper_rates: dict[str, float] = field(default_factory=dict)
     sweep: list[str] = field(default_factory=list)  # variants, run at their base method's rate
     sweep_seeds: int = 5
@@ -78,13 +78,12 @@ class Case:
             return self.gradients
         return max(1, round(self.epochs * steps_per_epoch))
 
-    def tuning_budget(self, optimizer: str, steps_per_epoch: int) -> int:
-        """Return the length of the runs that choose this optimizer's rate, in `unit`."""
+    def tuning_budget(self, steps_per_epoch: int) -> int:
+        """Return the length of the runs that choose a rate, in `unit`."""
         whole = self.budget(steps_per_epoch)
-        if self.tuning_epochs is not None:
-            return min(whole, max(1, round(self.tuning_epochs * steps_per_epoch)))
-        budgets = {"default": whole} | self.tuning_gradients
-        return min(whole, budgets.get(optimizer, budgets["default"]))
+        if self.tuning_epochs is None:
+            return whole
+        return min(whole, max(1, round(self.tuning_epochs * steps_per_epoch)))
 
     def arguments_of(self, optimizer: str) -> dict[str, Any]:
         """Return what this case passes to an optimizer, such as the network's weight decay.
@@ -106,7 +105,6 @@ class Experiment:
     study: str | None = None  # a module in benchmarks/studies, for what is no training comparison
     options: dict[str, Any] = field(default_factory=dict)  # the study's
     parts: list[str] = field(default_factory=list)  # experiments to run, and to report together
-    listed: bool = True  # False if it has no published results; `list` then needs --all
 
 
 def paths() -> dict[str, Path]:
@@ -127,8 +125,6 @@ def load(name: str, budget: str) -> Experiment:
     path = Path(name)
     if not name.endswith(".toml"):
         path = paths().get(name, CONFIGS / f"{name}.toml")
-    elif not path.exists() and path.parent.name == "configs":  # it may lie in a subfolder
-        path = paths().get(path.stem, path)
     if not path.is_file():
         raise BenchmarkError(f"No experiment {name!r}. Choose from: {', '.join(names())}.")
     try:
@@ -142,19 +138,18 @@ def _parse(name: str, table: dict[str, Any], budget: str) -> Experiment:
     if version != VERSION:
         raise ValueError(f"version = {version!r}, but this release reads version {VERSION}")
     about = table.pop("about", "")
-    listed = table.pop("listed", True)
     study = table.pop("study", None)
     own_settings = table.pop("cases", {"main": {}})
     shared = _at_budget(table, budget)
     if study:
-        return Experiment(name, about, study=study, options=shared, listed=listed)
+        return Experiment(name, about, study=study, options=shared)
     if shared.keys() == {"experiments"}:
-        return Experiment(name, about, parts=list(shared["experiments"]), listed=listed)
+        return Experiment(name, about, parts=list(shared["experiments"]))
     cases = [
         Case(case, **_merge(shared, _at_budget(settings, budget)))
         for case, settings in own_settings.items()
     ]
-    return Experiment(name, about, cases, listed=listed)
+    return Experiment(name, about, cases)
 
 
 def labelled_cases(experiments: list[str]) -> dict[str, Case]:
@@ -176,7 +171,8 @@ def _at_budget(table: dict[str, Any], budget: str) -> dict[str, Any]:
     settings = {key: value for key, value in table.items() if key not in BUDGETS}
     if budget == "quick":
         settings = _merge(settings, table.get("cpu", {}))
-    return _merge(settings, table.get(budget, {}))
+    settings = _merge(settings, table.get(budget, {}))
+    return {key: value for key, value in settings.items() if key not in FORMER_KEYS}
 
 
 def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -51,11 +51,6 @@ class Method:
         return self.last + (1 - self.last) * left
 
 
-def default(build: Callable[..., torch.optim.Optimizer] = NLTGCR, **changes: Any) -> Method:
-    """Return NLTGCR as most people run it: in a plain loop, and evaluated where it stands."""
-    return replace(Method(build, average=False), **changes)
-
-
 def from_package(package: str, name: str) -> Callable[..., torch.optim.Optimizer]:
     """Return an optimizer that is imported on first use, so that the four networks do without."""
 
@@ -73,26 +68,20 @@ def schedule_free(*args: Any, **kwargs: Any) -> torch.optim.Optimizer:
 
 
 printed = partial(Method, closure=True, gradients_per_step=2)
-windowed = partial(default, closure=True, loss_closure=True, gradients_per_step=2)
+windowed = partial(Method, closure=True, loss_closure=True, gradients_per_step=2)
 prodigy = from_package("prodigyopt", "Prodigy")
-window = partial(NLTGCR, window=True, full_batch=False)  # so that no other update takes its name
 normalized_paper = partial(NLTGCR.paper, normalize=True)
 nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 adam = partial(torch.optim.Adam, foreach=True)
 adamw = partial(torch.optim.AdamW, weight_decay=0.0, foreach=True)
 
 METHODS = {
-    "nltgcr": default(),
-    WINDOW: windowed(window),
-    "nltgcr-window-no-pairs": windowed(changed_settings.without_pairs),
-    "nltgcr-closure": default(closure=True),
-    "nltgcr-cosine": default(cosine=True),
-    "nltgcr-scheduled": default(partial(NLTGCR, adapt=False), centre=3.0, cosine=True),
-    "nltgcr-averaged": default(average=True),
-    "nltgcr-kronecker": default(partial(NLTGCR, preconditioner="kronecker")),
-    "nltgcr-no-window": default(changed_settings.ablated("no window")),
-    "nltgcr-no-probe": default(changed_settings.ablated("step size fixed at 0.01")),
-    "nltgcr-no-preconditioner": default(changed_settings.ablated("no preconditioner")),
+    "nltgcr": Method(NLTGCR),
+    "nltgcr-cosine": Method(NLTGCR, cosine=True, warm_up=WARM_UP),
+    WINDOW: windowed(NLTGCR),
+    "nltgcr-window-cosine": windowed(NLTGCR, cosine=True, warm_up=WARM_UP),
+    "nltgcr-window-no-pairs": windowed(changed_settings.WithoutPairs),
+    "nltgcr-window-no-sharpness": windowed(partial(changed_settings.Ablated, sharpness=0.0)),
     "paper": printed(NLTGCR.paper, 0.3),
     "paper-normalized": printed(normalized_paper, 0.1),
     "paper-cosine": printed(normalized_paper, 0.1, cosine=True),  # the authors' script
@@ -138,6 +127,9 @@ def arguments_in(name: str) -> dict[str, Any]:
 def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
     """Return the method called `name`, which may carry arguments, as in "paper:m=5:jvp=forward".
 
+    Two arguments are the suite's own. With `average=false` it evaluates the weights under training,
+    and with `decay_vectors=false` biases and norms get no weight decay.
+
     Args:
         defaults: Further arguments. Those in the name come first.
     """
@@ -146,6 +138,7 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
         raise BenchmarkError(f"Unknown optimizer {base!r}. Choose from: {', '.join(METHODS)}.")
     try:
         arguments = dict(defaults or {}) | arguments_in(name)
+        average = arguments.pop("average", True)
         build: Callable[..., Any] = partial(_build, METHODS[base].build, **arguments)
         build([torch.zeros(2, 2, requires_grad=True)], lr=1.0)
     except (TypeError, ValueError) as error:
@@ -153,7 +146,7 @@ def method(name: str, defaults: Mapping[str, Any] | None = None) -> Method:
         raise BenchmarkError(f"Bad optimizer {name!r}: {cause}. Write it as paper:m=5.") from error
     if "lr" in arguments:
         raise BenchmarkError(f"Bad optimizer {name!r}: the protocol sets lr; leave it out.")
-    chosen = replace(METHODS[base], build=build)
+    chosen = replace(METHODS[base], build=build, average=average)
     if arguments.get("jvp", "finite-difference") == "finite-difference":
         return chosen
     # An exact product needs a `LossClosure`, which must not switch the window update on.

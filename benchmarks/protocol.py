@@ -148,7 +148,7 @@ class Comparison:
             runs += own_runs
             tuning_runs += own_tuning_runs
             gradients += own_runs * self.gradients_of(name, self.budget)
-            tuning_budget = case.tuning_budget(name, self.task.epoch)
+            tuning_budget = case.tuning_budget(self.task.epoch)
             gradients += own_tuning_runs * self.gradients_of(name, tuning_budget)
 
         self.time_left.add(self.folder, gradients, self.warm_up(next(iter(variants))))
@@ -231,7 +231,7 @@ class Comparison:
         if not case.tune:
             return {"known": known_rate(case, name)}
 
-        budget = case.tuning_budget(name, self.task.epoch)
+        budget = case.tuning_budget(self.task.epoch)
         tried = []
 
         def score(lr: float) -> float:
@@ -311,7 +311,7 @@ class UnfinishedRun:
     def save_now_and_then(self) -> None:
         """Save the run if enough time has passed, and if it would go on exactly as without."""
         has_own_loop = isinstance(self.training.optimizer, NonlinearCG)
-        if has_own_loop or self.training.task.collect is not None or not self.training.is_finite:
+        if has_own_loop or not self.training.is_finite:
             return
         if time.monotonic() - self.saved_at >= SECONDS_BETWEEN_SAVES:
             checkpoints.save(self.training, self.path, {})

@@ -14,8 +14,8 @@ from nltgcr_torch.versions import RULE_VERSIONS
 # Raise this when a change to the training loop, a task, a baseline or a study changes its numbers.
 PROTOCOL_VERSION = 2
 
-STUDIES_OF_THE_OPTIMIZER = ("ablation", "combinations", "overhead", "pace", "stress")
-STUDIES_ON_FULL_BATCHES = ("ablation", "combinations", "stress")  # these train on some
+STUDIES_OF_THE_OPTIMIZER = ("ablation", "combinations", "overhead", "pace")
+STUDIES_ON_FULL_BATCHES = ("ablation", "combinations")  # these train on some
 
 Versions = dict[str, int]
 

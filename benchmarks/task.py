@@ -26,8 +26,6 @@ class Task:
     full_batch: bool  # a deterministic fit, whose whole training loss is recorded too
     data: str  # the name that figures carry
     epoch: int = 1  # steps in one pass over the data
-    # In reinforcement learning, this replaces `batches`: the model under training makes them.
-    collect: Callable[[nn.Module, int], Iterator[Batch]] | None = None
     data_digest: str = ""  # changes with the data, so that no result of other data is reused
     forecast: Callable[[nn.Module], dict[str, Any]] | None = None  # of a time series
 

@@ -51,8 +51,6 @@ def train(args: Namespace) -> None:
         path = folder / checkpoint_name(name, lr, epochs, args)
         arguments = checkpoints.arguments_at(path) if path.exists() else case.arguments_of(name)
         chosen = method(name, arguments)
-        if task.full_batch:  # NLTGCR's newest step is then only a trial, and `eval` leaves it out
-            chosen = replace(chosen, average=True)
         settings = (args.seed, device, precision_of(args), args.fused, "steps")
         Training(task, chosen, lr, *settings).warm_up()
         training = Training(task, chosen, lr, *settings)

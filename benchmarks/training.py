@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from nltgcr_torch import LossClosure
+from nltgcr_torch import NLTGCR, LossClosure, averaged
 
 from . import BenchmarkError
 from .baselines.line_search import NonlinearCG
@@ -24,7 +25,6 @@ from .task import Batch, Metrics, Task
 Run = dict[str, Any]
 
 BLOW_UP = 100  # a run that ends at this many times its first loss has diverged
-CALIBRATION_BATCHES = 20  # of BatchNorm statistics, for weights that are averaged outside training
 WARM_UP_STEPS = 3
 AUTOCAST_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
@@ -78,10 +78,7 @@ class Training:
         self.optimizer: Any = method.build(trained, lr=lr)
         if fused:
             fuse(self.optimizer)
-        if task.collect:
-            self.batches = task.collect(self.model, seed)
-        else:
-            self.batches = task.batches(torch.Generator().manual_seed(seed))
+        self.batches = task.batches(torch.Generator().manual_seed(seed))
         self.batch: Batch = ()
 
         dtype = AUTOCAST_DTYPES[precision]
@@ -151,27 +148,16 @@ class Training:
     @contextmanager
     def evaluated_model(self) -> Iterator[nn.Module]:
         """Yield the model in evaluation mode, at the averaged weights if the method uses them."""
-        averaged = self.method.average and hasattr(self.optimizer, "eval")
-        model = self.model
-        if averaged:
-            self.optimizer.eval()
-            if any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):
-                model = self.with_fresh_batch_norm()
+        if self.method.average and hasattr(self.optimizer, "eval"):
+            batches = self.task.batches(torch.Generator().manual_seed(self.seed))
+            forward = self.autocast(partial(self.task.loss, self.model))
+            with averaged(self.model, self.optimizer, batches, forward=forward):
+                yield self.model
+            return
         try:
-            yield model.eval()
+            yield self.model.eval()
         finally:
             self.model.train()
-            if averaged:
-                self.optimizer.train()
-
-    def with_fresh_batch_norm(self) -> nn.Module:
-        """Return a copy of the model whose BatchNorm statistics belong to its present weights."""
-        model = copy.deepcopy(self.model)
-        batches = self.task.batches(torch.Generator().manual_seed(self.seed))
-        devices = [self.device] if self.device.type == "cuda" else []
-        with self.autocast, torch.random.fork_rng(devices):
-            torch.optim.swa_utils.update_bn(itertools.islice(batches, CALIBRATION_BATCHES), model)
-        return model
 
     def evaluate(self, part: str) -> Metrics:
         """Return the present model's metrics on "train", "validation" or "test"."""
@@ -289,7 +275,7 @@ class Training:
             "budget": budget,
             "curve": self.curve,
             "status": "diverged" if diverged else "finished",
-        }
+        } | ({"update": self.optimizer.stats.update} if isinstance(self.optimizer, NLTGCR) else {})
 
     def load_best_model(self) -> None:
         """End the training, and put the weights with the best validation loss into the model."""

@@ -4,7 +4,9 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from nltgcr_torch.closure.exact import LossClosure
+from nltgcr_torch.closure import exact
+from nltgcr_torch.closure.loss_closure import LossClosure
+from nltgcr_torch.evaluation import averaged
 from nltgcr_torch.optimizer import NLTGCR
 from nltgcr_torch.stats import Stats
 
@@ -21,6 +23,7 @@ __all__ = [
     "Result",
     "Stats",
     "Status",
+    "averaged",
     "fixed_point",
     "least_squares",
     "minimize",
@@ -42,7 +45,7 @@ _SOLVER_MODULES = {
 
 # Pickles of earlier releases name these two classes by their former modules.
 sys.modules[f"{__name__}.rules.step"] = sys.modules[Stats.__module__]
-sys.modules[f"{__name__}.probes.exact"] = sys.modules[LossClosure.__module__]
+sys.modules[f"{__name__}.probes.exact"] = exact
 
 
 def __getattr__(name: str) -> Any:

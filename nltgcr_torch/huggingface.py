@@ -77,6 +77,7 @@ class NLTGCRTrainer(Trainer):
             return torch.stack(losses).sum()
 
         optimizer = self._nltgcr
-        evaluation = optimizer._stepper.evaluate(optimizer.param_groups, optimizer.state, closure)
+        optimizer.train()  # after an evaluation, and before the first call is noted
+        evaluation = optimizer._stepper.evaluate(optimizer.param_groups, closure, model=model)
         self._evaluations = [evaluation]
         return evaluation.loss

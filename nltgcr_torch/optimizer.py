@@ -1,5 +1,6 @@
 """`NLTGCR`: the conventions of torch.optim. `step.py` has what a step does."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, Self
@@ -8,17 +9,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nltgcr_torch import options
+from nltgcr_torch import checks, options
+from nltgcr_torch.buckets import evaluation_weights
+from nltgcr_torch.buckets.controls import highest_step_size, is_moving, resting_step_size
+from nltgcr_torch.buckets.state import Group, Run
 from nltgcr_torch.checkpoint import loading
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
-from nltgcr_torch.closure.trainers import Callers
+from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
 from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.monitor import report
-from nltgcr_torch.monitor.skipped import SKIPPED
-from nltgcr_torch.monitor.unused import warn_if_meant_as_l2
-from nltgcr_torch.plan import evaluation_weights
-from nltgcr_torch.plan.state import Run
-from nltgcr_torch.stats import Stats
+from nltgcr_torch.stats import FULL_BATCH, Stats
 from nltgcr_torch.step import Stepper
 from nltgcr_torch.utils.checks import require
 
@@ -26,94 +24,76 @@ from nltgcr_torch.utils.checks import require
 class NLTGCR(Optimizer):
     """The nonlinear truncated generalized conjugate residual method, with no learning rate to tune.
 
-    The loop decides which of three updates runs, and `stats.update` names it. `NLTGCR.paper` is the
-    paper's Algorithm 2 exactly as printed.
+    The caller chooses between two updates, and `stats.update` names the one that ran.
+    `NLTGCR.paper` is the paper's Algorithm 2 exactly as printed.
 
-    **The window update** runs on minibatches when `step` gets a `LossClosure`. It is Algorithm 2 in
-    a form that trains networks, at two gradients a step. For the gradient g, the Hessian H, and a
-    window of the last `m` pairs (pᵢ, vᵢ):
+    **The window update** runs when `step` gets a `LossClosure`. It is Algorithm 2 in a form that
+    trains networks, at two gradients a step. For the gradient g, the Hessian H, and a window of the
+    last `m` pairs (pᵢ, vᵢ):
 
-        p = −γ₀ M g,   v = H p                              precondition, and evaluate again
-        p ← p − Σ (pᵢ·v) pᵢ,   v ← v − Σ (pᵢ·v) vᵢ          orthogonalise, or restart
-        store (p, v) / √|p·v| in place of the oldest pair
-        d = −Σ (pᵢ·g) pᵢ, at most 30 γ₀ in RMS              the minimum within the window
+        u = γ M g,   v = H u                     precondition, and evaluate again at x + u / 10
+        d = u − Σ cᵢ (vᵢ·u) pᵢ                   correct by the stored pairs, damped by cᵢ ≤ 1
+        d = d + γ M v / 10                       add the sharpness term
+        store (u, v), made conjugate to the window, in place of the oldest pair
 
-    **The one-gradient update** runs on minibatches with a plain `step()` or an ordinary closure. It
-    has no window, and adapts a step size γ instead:
-
-        d       = −γ M g
-        h       = g · EMA(earlier d) / EMA(g · d)           the hypergradient
-        log γ  ← log γ + speed (h − 0.09 log(γ / γ₀))
+    **The one-gradient update** runs with a plain `step()` or an ordinary closure. It has d = u, and
+    no window, so it is cheaper, but it is not nlTGCR.
 
     M whitens the 32 leading directions on each side of a weight matrix, as Shampoo does with all
-    of them, and scales the result to an RMS of about 1. The resting step size γ₀ follows from the
-    scale and the width of the weights. At step t, both updates average the weights, with
-    β = `momentum` and r = 7 / (6 + t):
+    of them, and scales the result to an RMS of about 1. The step size γ starts from the scale and
+    the width of the weights, and follows its hypergradient. At step t, both updates average the
+    weights, with β = `momentum`, λ = `weight_decay` and r = 7 / (6 + t):
 
-        offset ← offset + d
-        x      ← x + lr ((1 − β) d + β r offset)
+        offset ← offset − (d + γ λ x)
+        x      ← x + lr (β r offset − (1 − β) (d + γ λ x))
         offset ← (1 − r) offset
 
-    **The full-batch update** takes over if the gradient is found to repeat. It keeps a window at
-    one gradient a step, and stays within a trust region. It hands back if the gradients do not fit
-    a smooth loss, as when they are clipped.
+    The average takes the place of a decaying learning rate, so **use no schedule, and evaluate
+    inside `averaged`**. For many epochs over the same data, give the weight matrices
+    `weight_decay=0.3`.
 
-    Schedulers work, but none is needed, since averaging takes the place of a decay. A warm-up acts
-    as usual. A sudden cut, of more than 6% in one step, acts in full and lasts. **A smooth decay
-    is compensated** until `lr` is 1/30 of its peak, because following it on top of the average
-    ends at a higher loss. Pass `adapt=False` to follow a schedule exactly.
-
-    **Over many epochs it overfits more than Adam does**, and weight decay helps. For the
-    window update, pass the L2 term that you would give SGD, such as `weight_decay=5e-4,
-    decoupled_weight_decay=False`. For the one-gradient update, give the weight matrices
-    `weight_decay=0.5`. A run that sees each sample once needs neither. If the model overfits
-    despite the decay, try the one-gradient update with `adapt=False`, a cosine schedule and a
-    tuned `lr`, starting from 10.
+    **The full-batch update** takes over if the first few steps show that the gradient repeats. It
+    keeps a window at one gradient a step, and stays within a trust region. It hands back, once and
+    for all, if the batch changes or the gradients do not fit a smooth loss.
 
     Args:
         params: Parameters, or dictionaries that define groups of them. Groups may differ in `lr`,
             `momentum`, `weight_decay`, `decoupled_weight_decay`, `adam_lr`, `adapt`,
             `max_step_size` and `maximize`.
-        lr: A multiplier on the step, not a learning rate like Adam's. Leave it at 1, or give it to
-            a scheduler. Default: 1.0.
+        lr: A multiplier on the step, not a learning rate like Adam's. Leave it at 1. A scheduler
+            acts on it exactly as given. Default: 1.0.
         m: The size of the window, which takes 2m copies of the model. The one-gradient update has
             none. Default: 1.
         momentum: β, the fraction of each minibatch step that is spread over later steps. Zero
-            turns averaging off. Default: 0.8.
-        weight_decay: By default it is decoupled, and equal to that of `AdamW(lr=1e-3)`: each step
-            multiplies the weights by 1 − lr · 1e-3 · weight_decay. Default: 0.
+            trains on the plain iterates. Default: 0.8.
+        weight_decay: By default it is AdamW's, with the step size γ as the rate: a step shrinks the
+            weights by the fraction lr · γ · weight_decay. Default: 0.
         decoupled_weight_decay: If False, weight_decay · x is added to the gradient instead. That
             is the L2 term of `torch.optim.SGD` and `Adam`, so their values carry over.
             Default: True.
-        max_grad_norm: Clip the gradient to this norm. Curvature is measured without clipping.
-            Default: None.
-        adam_lr: A learning rate that suits Adam on this problem. It becomes γ₀ and the first step
-            size. Default: None, for the values that the weights suggest.
-        adapt: If False, the step size stays at its first value, and only the one-gradient update
-            is used. Default: True.
-        max_step_size: A cap on the step size γ, or on the RMS of each parameter's d in the window
-            update, before `lr` multiplies it. It is in the units of Adam's learning rate.
-            `step_sizes` reports the present values. Default: None.
+        max_grad_norm: Clip the gradient to this norm. The product Hu is taken without clipping, and
+            then scaled by the same factor. Default: None.
+        adam_lr: A learning rate that suits Adam on this problem. The step size starts and rests
+            there. Default: None, for the values that the weights suggest.
+        adapt: If False, the step size stays at its first value, and the full-batch update is not
+            used. Default: True.
+        max_step_size: A cap on the step size γ, before `lr` multiplies it. It is in the units of
+            Adam's learning rate. `step_sizes` reports the present values. Default: None.
         window: True to take the window update with any closure, such as Lightning's or one that
             was written for LBFGS, and False never to take it. If the closure cannot be evaluated
-            twice, the one-gradient update runs, and a warning says why. Default: None, to take
-            it with a `LossClosure`.
+            twice, the first step raises an error. Default: None, to take it with a `LossClosure`.
         full_batch: True if every step sees the same data and no dropout, and False to take a
-            minibatch update in any case. Default: None, to find out.
+            minibatch update in any case. Default: None, to find out in the first steps.
         maximize: Raise the loss instead of lowering it. Default: False.
-        jvp: How Hp is computed. "finite-difference" takes a second gradient, or on a full batch
+        jvp: How Hu is computed. "finite-difference" takes a second gradient, or on a full batch
             the change over the last step. "forward" (`torch.func.jvp`) and "double-backward" are
             exact, and need a `LossClosure`. Default: "finite-difference".
         preconditioner: "low-rank"; "diagonal", which is cheaper but needs more steps; or
             "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
-        probes: If False, no closure is ever evaluated twice, so there is no window update and no
-            exact product. Default: True.
-        fused: Compile the arithmetic of both minibatch updates with `torch.compile`, and on CUDA
-            replay it as graphs. The first step can then take a minute. Without a working
-            compiler it warns and runs eagerly. Default: None.
+        fused: FUSED Default: None.
         capturable: Make every step the same one-gradient update, so that it can be captured in a
-            CUDA graph after three warm-up steps. Each step then costs more, and the optimizer no
-            longer looks for full batches or for changes from outside. Default: False.
+            CUDA graph after three warm-up steps. Each step then costs more, and the optimizer does
+            not look for a full batch. Default: False.
         method: Set by `NLTGCR.paper`. Default: "default".
         **more: The options of the paper's method, and AdamW's `foreach`, which makes no difference.
 
@@ -159,7 +139,6 @@ class NLTGCR(Optimizer):
         maximize: bool = False,
         jvp: str = FINITE_DIFFERENCE,
         preconditioner: str = "low-rank",
-        probes: bool = True,
         fused: bool | None = None,
         capturable: bool = False,
         method: str = "default",
@@ -169,7 +148,6 @@ class NLTGCR(Optimizer):
         of_default_method = {
             "preconditioner": preconditioner,
             "window": window,
-            "probes": probes,
             "adam_lr": adam_lr,
             "adapt": adapt,
             "max_step_size": max_step_size,
@@ -197,7 +175,6 @@ class NLTGCR(Optimizer):
         options.check_values(defaults, defaults)
         self._stepper = Stepper(defaults, self._settings)
         super().__init__(params, defaults)
-        self._stepper.lr_watch.check([group["lr"] for group in self.param_groups])
 
     @classmethod
     def paper(
@@ -229,9 +206,8 @@ class NLTGCR(Optimizer):
         `step` needs a closure, and a step costs two gradients. Schedulers act on `lr` as usual.
 
         The method minimises the gradient's norm. It suits convex problems, but plateaus and saddles
-        attract it, and as printed it can leave a network at chance. It warns if the loss has not
-        fallen for 100 steps. **To train a network, pass `normalize=True`**, as the authors did,
-        and tune `lr` between 0.01 and 10, starting from 0.1.
+        attract it, and as printed it can leave a network at chance. **To train a network, pass
+        `normalize=True`**, as the authors did, and tune `lr` between 0.01 and 10, from 0.1.
 
         Args:
             params: Parameters, or dictionaries that define groups of them.
@@ -290,31 +266,57 @@ class NLTGCR(Optimizer):
     def _step_supports_amp_scaling(self) -> bool:
         """Tells `scaler.step` to hand over its overflow flag, and not to wait for the device.
 
-        Lightning refuses to clip the gradients of such an optimizer, so it gets the plain recipe.
+        As for AdamW, that is only so on request, since Lightning then refuses to clip gradients.
         """
-        return not Callers().is_lightning
+        return bool(self.defaults["fused"] or self.defaults["capturable"])
 
     @property
     def stats(self) -> Stats:
         """The run's counters and latest measurements. Reading them waits for the device."""
-        stats = report.stats_of(self.param_groups, self.state, self._settings)
-        if stats.skipped:
-            self._stepper.messages.warn_once(SKIPPED)
-        return stats
+        started = [group for group in self.param_groups if self._entries(group)]
+        if not started:
+            return Stats()
+        run = self._stepper.record_of(self.param_groups)
+        if run.skipped:
+            self._stepper.messages.warn_once(checks.SKIPPED)
+        first_moving = next((group for group in started if is_moving(group)), started[0])
+        return Stats(
+            steps=run.steps,
+            gradients=run.gradients,
+            step_size=self._step_size(first_moving, run),
+            curvature=run.curvature,
+            residual_check=run.residual_check,
+            full_batch=run.update == FULL_BATCH,
+            restarts=run.restarts,
+            skipped=run.skipped,
+            lost_probes=run.lost_probes,
+            update=run.update,
+        )
 
     def step_sizes(self) -> list[float]:
         """Return the step size of each parameter group, for logging. It waits for the device.
 
-        On minibatches it compares with Adam's learning rate. It is `lr` · γ for the group's first
-        parameter, and in the window update γ follows the RMS of the recent steps. On a full batch
-        it is the RMS of the last step, and for the paper's method the factor on the residual. It
-        is zero for a group that has not moved.
+        On minibatches it is `lr` · γ for the group's first parameter, and compares with Adam's
+        learning rate. On a full batch it is the RMS of the last step, and for the paper's method
+        the factor on the residual. It is zero for a group that has not moved.
         """
         run = Run.read(self.param_groups)
-        return [
-            report.step_size_of(group, self.state, run, self._settings)
-            for group in self.param_groups
-        ]
+        return [self._step_size(group, run) for group in self.param_groups]
+
+    def _entries(self, group: Group) -> list[dict[str, Any]]:
+        return [self.state[param] for param in group["params"] if self.state.get(param)]
+
+    def _step_size(self, group: Group, run: Run) -> float:
+        entries = self._entries(group)
+        if not entries or not is_moving(group):
+            return 0.0
+        if group["method"] == "paper":
+            return float(group["lr"]) * run.paper.step_size
+        if run.update == FULL_BATCH:
+            return run.search.step_size
+        entry = entries[0]
+        adapted = resting_step_size(entry, group) * math.exp(entry["log_step_scale"].item())
+        return float(group["lr"]) * min(adapted, highest_step_size(entry, group, self._settings))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters. If its options are invalid, the optimizer stays as it was."""
@@ -325,19 +327,17 @@ class NLTGCR(Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
-        warn_if_meant_as_l2(param_group, self._stepper.messages)
+        checks.warn_if_meant_as_l2(param_group, self._stepper.messages)
 
     @torch.no_grad()
     def eval(self) -> None:
-        """Set the weights to those that are best to evaluate or save. Calling it is optional.
+        """Set the weights to those that are best to evaluate or save.
 
         They are the running average on minibatches, and the last accepted point on a full batch.
-        Weights that you have loaded or resized since the last step stay as they are. The
-        transformers `Trainer`'s own call does nothing: it would evaluate these weights, but save
-        the others.
+        Weights that you have loaded or resized since the last step stay as they are. A model with
+        BatchNorm also needs fresh statistics, so use `averaged`, which calls this.
         """
-        if not Callers().is_transformers_trainer:
-            self._stepper.show_evaluation_weights(self.param_groups, self.state)
+        self._stepper.show_evaluation_weights(self.param_groups, self.state)
 
     @torch.no_grad()
     def train(self) -> None:
@@ -362,11 +362,16 @@ class NLTGCR(Optimizer):
         Returns:
             What the closure returned at the step's starting point, or None without a closure.
         """
-        return self._stepper.step(self, closure, scaler, torch.compiler.is_compiling())
+        return self._stepper.step(self, closure, scaler)
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the optimizer's state. It opens with `torch.load(weights_only=True)`."""
-        with self.register_state_dict_post_hook(loading.make_portable, prepend=True):
+        """Return a copy of the optimizer's state. It opens with `torch.load(weights_only=True)`."""
+
+        def detach(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+            saved["state"] = loading.separate_copy(saved["state"])
+
+        self._stepper.record_of(self.param_groups)
+        with self.register_state_dict_post_hook(detach, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -390,13 +395,18 @@ class NLTGCR(Optimizer):
 
         def adopt(optimizer: Optimizer) -> None:
             self.state = defaultdict(dict, loaded)
-            self._stepper.memory.forget_state()
+            self._stepper.forget_state()
 
         with (
             self.register_load_state_dict_pre_hook(read),
             self.register_load_state_dict_post_hook(adopt, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._stepper.record_of(self.param_groups)
+        state = defaultdict(dict, loading.separate_copy(self.state))
+        return super().__getstate__() | {"state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "defaults" not in state:  # from load_state_dict, not from pickle or deepcopy

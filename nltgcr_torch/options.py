@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from nltgcr_torch.closure import exact
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.closure.exact import EXACT, FINITE_DIFFERENCE
 from nltgcr_torch.utils.checks import (
     require,
     require_count,
@@ -55,11 +54,10 @@ PER_GROUP: dict[str, Check] = {
 # One window and one gradient norm span all groups, so these cannot differ between them.
 SHARED: dict[str, Check] = {
     "m": require_count,
-    "jvp": _one_of(FINITE_DIFFERENCE, *exact.BACK_ENDS),
+    "jvp": _one_of(FINITE_DIFFERENCE, *EXACT),
     "max_grad_norm": _optional(require_positive),
     "preconditioner": _one_of("low-rank", "diagonal", "kronecker"),
     "window": _one_of(None, False, True),
-    "probes": _one_of(False, True),
     "full_batch": _one_of(None, False, True),
     "eta": _optional(require_fraction),
     "line_search": _one_of(False, True),
@@ -72,7 +70,6 @@ METHOD_OPTIONS: dict[str, dict[str, Any]] = {
     "default": {
         "preconditioner": "low-rank",
         "window": None,
-        "probes": True,
         "adam_lr": None,
         "adapt": True,
         "max_step_size": None,
@@ -151,11 +148,6 @@ def check_values(options: dict[str, Any], defaults: dict[str, Any]) -> None:
         for name in ("window", "full_batch"):
             remedy = f"{name}=None with capturable=True, which always takes the one-gradient update"
             require(not options[name], name, options[name], remedy)
-    if options.get("window"):
-        remedy = "adapt=True with window=True, whose update always chooses its own step size"
-        require(options["adapt"], "adapt", options["adapt"], remedy)
-        remedy = "probes=True with window=True, whose update evaluates the closure twice"
-        require(options["probes"], "probes", options["probes"], remedy)
 
 
 def check_shared(groups: Sequence[dict[str, Any]]) -> None:

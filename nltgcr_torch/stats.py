@@ -1,6 +1,7 @@
 """The report that `optimizer.stats` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 # The values of `Stats.update`.
 NO_UPDATE = "none"
@@ -8,17 +9,6 @@ WINDOW = "window"
 ONE_GRADIENT = "one-gradient"
 FULL_BATCH = "full-batch"
 PAPER = "paper"
-
-# The values in `Stats.guesses`.
-REPEATED_BATCHES = "repeated batches"
-ROUGH_LOSS = "rough loss"
-MODIFIED_WEIGHTS = "modified weights"
-SATURATED_GRADIENTS = "saturated gradients"
-CLIPPING_CLOSURE = "clipping closure"
-TURNED = "turned"
-OSCILLATION = "oscillation"
-LR_DECAY = "lr decay"
-LR_CUT = "lr cut"
 
 
 @dataclass
@@ -35,17 +25,13 @@ class Stats:
         residual_check: For the paper's method, ‖r − Vy‖ / ‖r‖. For the default, how much the
             gradient changed when the weights last stood still, relative to its change over a
             step. It is near 0 on a full batch, and near 1 on minibatches.
-        calm: The older name of `full_batch`.
+        full_batch: Whether the default method is taking its full-batch update.
         restarts: Times that the window was emptied.
         skipped: Steps that were dropped for a NaN or an infinity.
         lost_probes: Hessian-vector products that came out as zero, as when rounding swallows a
             finite difference.
         update: Which update the last step took: "window", "one-gradient", "full-batch" or
             "paper". Before the first step it is "none".
-        guesses: What the default method has concluded about the loop, and is now acting on. Any
-            of "repeated batches", "rough loss", "modified weights", "saturated gradients",
-            "clipping closure", "turned", "oscillation", "lr decay" and "lr cut".
-            docs/troubleshooting.md says what each does.
     """
 
     steps: int = 0
@@ -53,14 +39,13 @@ class Stats:
     step_size: float = 0.0
     curvature: float = 0.0
     residual_check: float = 1.0
-    calm: bool = False
+    full_batch: bool = False
     restarts: int = 0
     skipped: int = 0
     lost_probes: int = 0
     update: str = NO_UPDATE
-    guesses: tuple[str, ...] = ()
 
-    @property
-    def full_batch(self) -> bool:
-        """Whether the default method is taking its full-batch update."""
-        return self.calm
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Releases up to 0.5.0 had `calm` for `full_batch`, and other fields besides."""
+        state = {"full_batch": state.get("calm", False)} | state
+        vars(self).update({each.name: state.get(each.name, each.default) for each in fields(self)})

@@ -1,294 +1,384 @@
-"""What one call of `step` does, from the closure's first call to the update.
+"""What one call of `step` does, from the closure's first call to the weights.
 
-The default method goes: plan, review, update. `plan/plan.py` lays the parameters out,
-`monitor/review.py` decides what the step does, and `updates/` has each update.
+The caller chooses the update. The one exception is a full batch, which is noticed in the first steps.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from nltgcr_torch import options
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE, Evaluation
+from nltgcr_torch import checks, options
+from nltgcr_torch.buckets import entries, evaluation_weights, initial
+from nltgcr_torch.buckets.buckets import Buckets, Gradient
+from nltgcr_torch.buckets.cache import BucketCache
+from nltgcr_torch.buckets.layout import Vector
+from nltgcr_torch.buckets.state import Groups, Run, Search, State
+from nltgcr_torch.closure import ranks
+from nltgcr_torch.closure.evaluation import ClosureCache, Evaluation
+from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
+from nltgcr_torch.closure.loss_closure import LossClosure
+from nltgcr_torch.closure.scaler import report_to_scaler, unscale_gradients
+from nltgcr_torch.core.basis import Phase
 from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.monitor import calls, counters, full_batch, newcomers, window
-from nltgcr_torch.monitor.call import Call, Memory, StepResult
-from nltgcr_torch.monitor.detection import Verdict
-from nltgcr_torch.monitor.learning_rate import LearningRateWatch
-from nltgcr_torch.monitor.review import Review
-from nltgcr_torch.monitor.scaler import report_to_scaler, unscale_gradients
-from nltgcr_torch.monitor.skipped import SKIPPED
-from nltgcr_torch.monitor.stall import StallWatch
-from nltgcr_torch.monitor.unused import warn_of_unused_options
-from nltgcr_torch.plan import evaluation_weights, schedule
-from nltgcr_torch.plan.controls import Mode
-from nltgcr_torch.plan.entries import form_of, prepare
-from nltgcr_torch.plan.plan import is_trained, takes_step
-from nltgcr_torch.plan.state import Group, Groups, Run, State, is_full_batch
-from nltgcr_torch.stats import ONE_GRADIENT, WINDOW
-from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
-from nltgcr_torch.updates.one_gradient import one_gradient_update
-from nltgcr_torch.updates.paper.step import paper_step
-from nltgcr_torch.utils.precision import without_autocast
+from nltgcr_torch.stats import FULL_BATCH, ONE_GRADIENT, PAPER, WINDOW
+from nltgcr_torch.updates import constraints, minibatch
+from nltgcr_torch.updates.flat_step import FlatStep
+from nltgcr_torch.updates.full_batch import detection
+from nltgcr_torch.updates.full_batch import step as full_batch
+from nltgcr_torch.updates.full_batch.detection import Finding
+from nltgcr_torch.updates.full_batch.step import Outcome
+from nltgcr_torch.updates.minibatch import MinibatchUpdate
+from nltgcr_torch.updates.paper import step as paper
+from nltgcr_torch.updates.tally import Tally
+from nltgcr_torch.utils import distributed
+from nltgcr_torch.utils.messages import Messages
+from nltgcr_torch.utils.precision import own_arithmetic, without_autocast, without_tf32
 
-NOT_FUSED = "NLTGCR cannot compile its step for sharded parameters, so it ignores fused=True."
-
-
-def default_step(call: Call) -> StepResult:
-    """Choose the default method's update, and take it."""
-    if full_batch.is_chosen(call):
-        result = full_batch.take(call)
-        if result is not None:
-            return result
-
-    review = Review(call)  # the only part of a minibatch step that may wait for the device
-    if review.result is StepResult.SKIPPED:
-        return review.result
-    if review.verdict is Verdict.FULL_BATCH:
-        review.commit()
-        full_batch.enter(call)
-        return default_step(call)
-    if review.verdict is not Verdict.WAIT:
-        try:
-            _minibatch_update(call, review)
-        except NotFinite:  # at the closure's second evaluation
-            call.run.skipped += 1
-            return StepResult.SKIPPED
-
-    review.commit()
-    call.run.steps += 1
-    call.memory.external.after_step(call.plan, call.run.steps)
-    return review.result
-
-
-def _minibatch_update(call: Call, review: Review) -> None:
-    """Take the window update if it is wanted and can run, or else the one-gradient update."""
-    plan = call.plan
-    mode = review.mode
-    if window.try_update(call, review.check, mode, review.result is StepResult.TAKEN):
-        call.run.update = WINDOW
-    else:
-        window.leave(call)
-        inputs = plan.inputs(review.check, mode)
-        one_gradient_update(plan, inputs, call.memory.compiler, mode.paused)
-        call.run.update = ONE_GRADIENT
-    plan.count_step()
-
-
-def capturable_step(call: Call) -> None:
-    """Take the one-gradient update with no review, so that every step has the same kernels."""
-    run = call.run
-    plan = call.plan
-    if is_full_batch(call.state):  # from a checkpoint
-        full_batch.leave(call, batch_steps=0)
-        plan = call.plan
-    window.leave(call)
-    counters.to_device(run, plan.pace.device)
-
-    inputs = plan.inputs(call.check_gradient(), Mode())
-    one_gradient_update(plan, inputs, call.memory.compiler, capturable=True)
-    counters.count_step(run, inputs.check.finite)
-    run.update = ONE_GRADIENT
-    plan.count_step()
+# A step that the user captures is the same at every replay, so the device must decide what is due.
+EVERY_PHASE = Phase(sketches=True, bases=True, is_masked=True)
+SKIP_CHECK_INTERVAL = 20  # steps between looks at the count of skipped steps, for the warning
 
 
 class Stepper:
     """Takes an optimizer's steps, and keeps what is no part of its checkpoint."""
 
-    def __init__(self, defaults: Group, settings: Settings) -> None:
-        self.is_paper = defaults["method"] == "paper"
-        self.memory = Memory(defaults, settings)
-        self.messages = self.memory.messages
-        self.lr_watch = LearningRateWatch(enabled=not self.is_paper)
-        self.stall_watch = StallWatch()
+    def __init__(self, defaults: dict[str, Any], settings: Settings) -> None:
+        self.defaults = defaults
+        self.settings = settings
+        self.messages = Messages()
+        self.cache = BucketCache(settings)
+        self.closure_cache = ClosureCache()
+        self.tally: Tally | None = None
+        self.versions: dict[int, int] = {}  # autograd's counts of writes, after the last step
+
+    def forget_state(self) -> None:
+        """Drop what follows from a state that has been replaced."""
+        self.cache.forget()
+        self.tally = None
+        self.versions = {}
+
+    def record_of(self, groups: Groups) -> Run:
+        """Return the run's record, with the device's counts. It waits for the device."""
+        run = Run.read(groups)
+        if self.tally is not None:
+            self.tally.add_to(run)
+            run.write(groups)
+        return run
 
     @torch.compiler.disable
-    def step(self, optimizer: Any, closure: Any, scaler: Any, is_compiled: bool) -> Any:
-        """Do all of `NLTGCR.step`. `is_compiled` says that `torch.compile` has wrapped that."""
+    def step(self, optimizer: Any, closure: Any, scaler: Any) -> Any:
+        """Do all of `NLTGCR.step`."""
+        groups, state = optimizer.param_groups, optimizer.state
         was_grad_enabled = torch.is_grad_enabled()
+        is_first = not any(state.values())
+        if is_first:  # the user may have cleared the state, to start afresh
+            self._clear(groups, state)
         try:
             with torch.no_grad():
-                return self._step(optimizer, closure, scaler, is_compiled)
-        except KeyboardInterrupt:  # it may have struck while `no_grad` began or ended
-            torch.set_grad_enabled(was_grad_enabled)
+                return self._step(optimizer, closure, scaler, is_first)
+        except BaseException:
+            torch.set_grad_enabled(was_grad_enabled)  # Ctrl-C may strike while `no_grad` ends
+            if is_first:
+                self._clear(groups, state)
             raise
 
-    def _step(self, optimizer: Any, closure: Any, scaler: Any, is_compiled: bool) -> Any:
-        groups = optimizer.param_groups
-        state = optimizer.state
-        has_state = any(state.values())
+    def _clear(self, groups: Groups, state: State) -> None:
+        self.forget_state()
+        for group in groups:
+            group.pop("run", None)
+            for param in group["params"]:
+                state.pop(param, None)
+
+    def _step(self, optimizer: Any, closure: Any, scaler: Any, is_first: bool) -> Any:
+        groups, state = optimizer.param_groups, optimizer.state
+        params = [param for group in groups for param in group["params"]]
         options.check_shared(groups)
-        calls.check_capture(groups[0], has_state)
+        checks.check_capture(groups[0], is_first)
         # torch.distributed.checkpoint takes a step with lr = 0, only to have the state allocated.
-        allocate_only = not has_state and not any(calls.has_rate(group) for group in groups)
-        calls.check_arguments(groups[0], closure, scaler, allocate_only)
-        if not has_state:  # the user may have cleared it, to start afresh
-            for group in groups:
-                group.pop("run", None)
-                group.pop("schedule", None)
+        allocates = is_first and not any(checks.has_rate(group) for group in groups)
+        checks.check_arguments(groups[0], closure, scaler, allocates)
 
         evaluation_weights.hide(groups, state)
-        evaluation = None if closure is None else self.evaluate(groups, state, closure, scaler)
+        evaluation = closure
+        if closure is not None and not isinstance(closure, Evaluation):
+            if is_first and scaler is None:
+                ranks.check_accelerate()
+            evaluation = self.evaluate(groups, closure, scaler)
         # `scaler.step(optimizer)` sets these two for the length of this call.
-        grad_scale = getattr(optimizer, "grad_scale", None)
+        if getattr(optimizer, "grad_scale", None) is not None:
+            unscale_gradients(params, optimizer.grad_scale)
         found_inf = getattr(optimizer, "found_inf", None)
-        if grad_scale is not None:
-            unscale_gradients(_trained_parameters(groups), grad_scale)
-        closure_scaler = evaluation.scaler if evaluation else None
-        if found_inf is not None or closure_scaler is not None:
-            self.messages.silence(SKIPPED)  # overflows are how a scaler finds its scale
+        if found_inf is not None or (evaluation and evaluation.scaler):
+            self.messages.silence(checks.SKIPPED)  # overflows are how a scaler finds its scale
 
-        fused = is_compiled or any(group.get("fused") for group in groups)
-        result = self._update(groups, state, evaluation, found_inf, allocate_only, fused)
-        if closure_scaler is not None:
-            overflow = result is StepResult.SKIPPED
-            report_to_scaler(closure_scaler, optimizer, _trained_parameters(groups), overflow)
-        return evaluation.loss if evaluation else None
+        finite: Any = True
+        buckets = self.cache.buckets_for(groups, state, for_all=allocates)
+        if buckets is not None and (buckets.begin(groups) or allocates):
+            run = Run.read(groups)
+            try:
+                with without_autocast(buckets.layout.like.device):
+                    step = Step(self, buckets, run, evaluation, found_inf)
+                    finite = step.allocate() if allocates else step.take()
+            finally:
+                if not groups[0]["capturable"] and not allocates:
+                    run.gradients += evaluation.calls if evaluation else 1
+                run.write(groups)
+            self.versions = {id(param): param._version for param in buckets.layout.params}
+            torch.clear_autocast_cache()  # an autocast around the loop holds casts of old weights
+        elif evaluation is not None:
+            checks.warn_of_no_backward(evaluation, params, self.messages)
+
+        if evaluation is None:
+            return None
+        if evaluation.scaler is not None:
+            report_to_scaler(evaluation.scaler, optimizer, params, finite)
+        return evaluation.result
 
     def evaluate(
-        self, groups: Groups, state: State, closure: Callable[[], Any], scaler: Any = None
+        self,
+        groups: Groups,
+        closure: Callable[[], Any],
+        scaler: Any = None,
+        model: nn.Module | None = None,
     ) -> Evaluation:
-        """Make the closure's first call, unless `NLTGCRTrainer` has made it already."""
-        if isinstance(closure, Evaluation):
-            return closure
+        """Make the closure's first call, ready for a second if the update will need one."""
         shared = groups[0]
-        for_window = False
-        may_call_again = True
-        if not self.is_paper and (shared["full_batch"] or is_full_batch(state)):
-            may_call_again = shared["jvp"] != FINITE_DIFFERENCE and shared["probes"]
-        elif not self.is_paper:
-            for_window = window.is_wanted(groups, closure, self.messages)
-            may_call_again = for_window and self.memory.closure.distrust is None
-        return Evaluation(
-            closure,
-            _trained_parameters(groups),
-            shared,
-            self.memory.closure,
-            self.messages,
-            scaler=scaler if scaler is not None and scaler.is_enabled() else None,
-            may_call_again=may_call_again,
-            for_window=for_window,
-        )
+        jvp = shared["jvp"]
+        if shared["method"] == "default" and _takes_full_batch(shared, Run.read(groups)):
+            jvp = None if jvp == FINITE_DIFFERENCE else jvp
+        elif shared["method"] == "default" and not _wants_window(shared, closure):
+            jvp = None
+        params = [param for group in groups for param in group["params"]]
+        scaler = scaler if scaler is not None and scaler.is_enabled() else None
+        return Evaluation(closure, params, jvp, self.closure_cache, scaler, model)
 
     def show_evaluation_weights(self, groups: Groups, state: State) -> None:
         """Do all of `NLTGCR.eval`."""
-        external = self.memory.external
-        plan = self.memory.planner.plan
-        # A full batch's last point replaces the weights, so it must not undo any change at all.
-        if not is_full_batch(state) or not external.any_changed(plan):
-            evaluation_weights.show(groups, state, external.was_written)
-
-    def _update(
-        self,
-        groups: Groups,
-        state: State,
-        evaluation: Evaluation | None,
-        found_inf: Tensor | None,
-        allocate_only: bool,
-        fused: bool,
-    ) -> StepResult:
-        """Update the weights from the gradients that they now have."""
-        first = next((p for group in groups for p in group["params"] if takes_step(p)), None)
-        if first is None:
-            return StepResult.UNKNOWN
         run = Run.read(groups)
-        try:
-            with without_autocast(first.device):
-                if self.is_paper:
-                    result = self._paper(groups, state, run, evaluation, allocate_only)
-                else:
-                    state = self.memory.planner.whole_state(groups, state)
-                    fused = fused and not self.memory.compiler.has_failed
-                    call = Call(groups, state, run, self.memory, evaluation, found_inf, fused)
-                    result = self._default(call, allocate_only)
-        except KeyboardInterrupt:
-            self._complete_entries(groups, state, run)
-            raise
-        finally:
-            run.write(groups)
-        torch.clear_autocast_cache()  # an autocast around the loop holds casts of the old weights
-        if not counters.are_on_device(run) and run.skipped:
-            self.messages.warn_once(SKIPPED)
-        return result
-
-    @torch.no_grad()
-    def _complete_entries(self, groups: Groups, state: State, run: Run) -> None:
-        """Fill in what an interrupted step left missing, so that the state saves and loads."""
-        if self.is_paper:
-            self._paper(groups, state, run, None, allocate_only=True)
+        if run.update == FULL_BATCH and not run.search.has_last_point:
             return
-        for group in groups:
-            for param in group["params"]:
-                if state.get(param):
-                    entry = state[param]
-                    form = form_of(param, entry, group["preconditioner"], self.memory.settings)
-                    prepare(entry, param, form)
+        buckets = self.cache.buckets_for(groups, state) if run.update == FULL_BATCH else None
+        if buckets is not None:  # the last point replaces the weights, so it would undo any change
+            buckets.begin(groups)
+            step = FlatStep(buckets, None)
+            if full_batch.is_modified(full_batch.weights_norm(step), run.search, step):
+                return
 
-    def _default(self, call: Call, allocate_only: bool) -> StepResult:
-        run = call.run
-        capturable = call.options.get("capturable", False)
-        if counters.are_on_device(run) and not capturable:
-            run.to_host()
-            counters.update_host_steps(call.state)
-        if not allocate_only and not capturable:
-            self.lr_watch.watch(call.groups, resumed=run.steps > 0)
-        for index, group in enumerate(call.groups):
-            if allocate_only or schedule.is_moving(group):
-                call.rates[index] = schedule.follow(group, self.memory.settings)
+        def is_users_own(param: Tensor) -> bool:
+            return self.versions.get(id(param), param._version) != param._version
 
-        try:
-            if not call.make_plan() or allocate_only:
-                return StepResult.UNKNOWN
-            newcomers.initialise(call)
-            for bucket in call.plan.buckets:
-                bucket.follow_rise(call.rates)
-            if call.fused and not call.plan.is_fused:
-                self.messages.warn_once(NOT_FUSED, UserWarning)
-            result = self._count(call, capturable)
-        finally:
-            call.end()
-        warn_of_unused_options(call)
-        return result
+        evaluation_weights.show(groups, state, is_users_own)
 
-    def _count(self, call: Call, capturable: bool) -> StepResult:
-        """Take the step, and count its gradients even if it fails."""
-        if capturable:
-            capturable_step(call)
-            return StepResult.UNKNOWN
-        try:
-            return default_step(call)
-        finally:
-            call.run.gradients += call.closure.calls if call.closure else 1
 
-    def _paper(
+def _wants_window(shared: dict[str, Any], closure: Any) -> bool:
+    return isinstance(closure, LossClosure) if shared["window"] is None else shared["window"]
+
+
+def _takes_full_batch(shared: dict[str, Any], run: Run) -> bool:
+    return run.update == FULL_BATCH or (bool(shared["full_batch"]) and not run.left_full_batch)
+
+
+class Step:
+    """One step, once the gradient is there.
+
+    Args:
+        found_inf: The flag of a GradScaler whose `step` has called ours.
+    """
+
+    def __init__(
         self,
-        groups: Groups,
-        state: State,
+        stepper: Stepper,
+        buckets: Buckets,
         run: Run,
-        evaluation: Evaluation | None,
-        allocate_only: bool,
-    ) -> StepResult:
-        layout = self.memory.closure.layout_of(_trained_parameters(groups))
-        flat = FlatStep(layout, groups, None if allocate_only else evaluation)
-        if not allocate_only and not any(flat.moving):
-            return StepResult.UNKNOWN
-        for group in groups:
-            schedule.count_decay(group, float(group["lr"]))
-        try:
-            loss = paper_step(flat, [state[param] for param in layout.params], run)
-        except NotFinite:
-            return StepResult.SKIPPED
-        if loss is not None:
-            self.stall_watch.watch(loss, groups[0]["normalize"], self.messages)
-        return StepResult.TAKEN
+        closure: Evaluation | None,
+        found_inf: Tensor | None,
+    ) -> None:
+        self.stepper = stepper
+        self.messages = stepper.messages
+        self.settings = stepper.settings
+        self.buckets = buckets
+        self.groups = buckets.groups
+        self.options = buckets.groups[0]
+        self.run = run
+        self.closure = closure
+        self.found_inf = found_inf
 
+    def allocate(self) -> bool:
+        """Give the state the keys that these options are sure to need."""
+        if self.options["method"] == "paper":
+            paper.keep_window(self.buckets, self.run)
+        elif self.options["full_batch"]:
+            full_batch.keep_window(self.buckets, self.run)
+        elif self.options["window"]:
+            minibatch.keep_window(self.buckets, self.options["m"])
+        return True
 
-def _trained_parameters(groups: Groups) -> list[Tensor]:
-    return [
-        param
-        for group in groups
-        for param in group["params"]
-        if not torch.nn.parameter.is_lazy(param) and is_trained(param)
-    ]
+    def take(self) -> bool | Tensor:
+        """Take the update that the caller has chosen. Return whether the step was finite."""
+        if self.options["method"] == "paper":
+            assert self.closure is not None
+            checks.check_one_flat_tensor(self.buckets, "NLTGCR.paper", "NLTGCR(params)")
+            paper.keep_window(self.buckets, self.run)
+            return self._count(PAPER, paper.paper_step(self.buckets, self.closure, self.run))
+
+        self._measure_new_parameters()
+        self.buckets.limits.update(self.groups, self.buckets.active)
+        checks.watch_lr(self.groups, self.run, self.messages)
+        finite = self._full_batch() if _takes_full_batch(self.options, self.run) else None
+        if finite is None:
+            finite = self._minibatch()
+        checks.warn_of_unused_options(self.groups, self.stepper.defaults, self.run, self.messages)
+        return finite
+
+    def _minibatch(self) -> bool | Tensor:
+        """The window update if the closure is to be called again, or else the one-gradient one."""
+        buckets, closure, run = self.buckets, self.closure, self.run
+        has_window = closure is not None and _wants_window(self.options, closure.closure)
+        capturable = self.options["capturable"]
+        gradient = self._gradient(buckets.gather_gradient())
+
+        # Only the first steps wait for the device.
+        finding, record = Finding.MOVE, run.detection
+        if self._is_looking() and gradient.finite:
+            finding, record, run.residual_check = detection.look(
+                record, gradient.vector, self.settings
+            )
+        if finding is Finding.FULL_BATCH:
+            run.detection = record
+            finite = self._full_batch()
+            return self._minibatch() if finite is None else finite
+        probes = closure if has_window and closure and closure.repeats_exactly else None
+        if probes and not run.closure_tested and buckets.layout.is_readable:
+            run.closure_tested = checks.test_closure(probes, buckets, gradient)
+
+        minibatch.keep_window(buckets, self.options["m"] if has_window else 0)
+        tally = self._tally()
+        if not capturable and constraints.is_review_due(buckets):
+            constraints.review(buckets)
+        phase = EVERY_PHASE if capturable else buckets.phase()
+        with own_arithmetic(buckets.layout.is_plain):
+            update = MinibatchUpdate(buckets, gradient, phase, buckets.in_lockstep())
+            direction = update.precondition(gradient.vector.clone() if probes else gradient.vector)
+        if probes:
+            product = probes.hessian_product(buckets, direction, self.settings.probe_length)
+        with own_arithmetic(buckets.layout.is_plain):
+            iteration = None
+            if probes:
+                direction, iteration = update.correct(
+                    direction, product, probes.loss_flag(buckets.layout.like), probes.ranks.mean
+                )
+            paused = finding is Finding.PAUSE
+            buckets.apply(update.finish(direction, paused), not paused and update.finite)
+            update.update_bases()
+            tally.count(update.finite, iteration, is_replayed=capturable)
+
+        buckets.count_step()
+        if not capturable and constraints.is_review_due(buckets):
+            constraints.note_weights(buckets)
+        run.update = WINDOW if has_window else ONE_GRADIENT
+        run.steps += not capturable
+        if record is not run.detection and update.finite:
+            run.detection = record
+        is_due = run.steps <= self.settings.first_steps or run.steps % SKIP_CHECK_INTERVAL == 0
+        if is_due and not capturable and tally.has_skipped():
+            self.messages.warn_once(checks.SKIPPED)
+        return update.finite
+
+    def _gradient(self, raw: Vector) -> Gradient:
+        like = self.buckets.layout.like
+        closure = self.closure
+        if closure is not None:
+            scale, flag = closure.inverse_scale(like), closure.loss_flag(like)
+            return self.buckets.gradient(raw, scale, flag, closure.ranks.mean)
+        flag = None
+        if self.found_inf is not None:
+            flag = torch.where(self.found_inf.to(like.device).reshape(()) == 0, 0, torch.nan)
+        return self.buckets.gradient(raw, None, flag, lambda total: total)
+
+    def _tally(self) -> Tally:
+        tally = self.stepper.tally
+        like = self.buckets.layout.like
+        if tally is None or tally.counts.device != like.device:
+            if tally is not None:
+                tally.add_to(self.run)
+            tally = self.stepper.tally = Tally(like)
+        return tally
+
+    def _is_looking(self) -> bool:
+        """Return whether this is one of the first steps, in which a full batch is looked for."""
+        record = self.run.detection
+        if not record.has_ended:
+            is_open = self.options["full_batch"] is None and self.buckets.layout.is_readable
+            record.has_ended = not (is_open and self._can_take_full_batch())
+        return not record.has_ended
+
+    def _can_take_full_batch(self) -> bool:
+        is_allowed = self.options["full_batch"] is not False and not self.options["capturable"]
+        all_adapt = all(group["adapt"] for group in self.groups)
+        return (
+            is_allowed and all_adapt and distributed.are_sharded_alike(self.buckets.layout.params)
+        )
+
+    def _full_batch(self) -> bool | None:
+        """Take the full-batch update. If a minibatch update must take over, return None."""
+        if self.options["full_batch"]:
+            checks.check_one_flat_tensor(self.buckets, "full_batch=True", "full_batch=False")
+        if self.found_inf is not None and self.found_inf.item():
+            return self._count(self.run.update, False)
+        outcome = None
+        if self._can_take_full_batch():
+            if self.stepper.tally is not None and self.run.update != FULL_BATCH:
+                self.stepper.tally.add_to(self.run)
+            full_batch.keep_window(self.buckets, self.run)
+            self.run.update = FULL_BATCH
+            outcome = full_batch.full_batch_step(FlatStep(self.buckets, self.closure), self.run)
+        if outcome in (Outcome.TAKEN, Outcome.SKIPPED):
+            return self._count(FULL_BATCH, outcome is Outcome.TAKEN)
+        if outcome is Outcome.MODEL_FAILED:
+            self.messages.warn_once(checks.GAVE_UP, UserWarning)
+        if outcome is Outcome.BATCH_CHANGED:
+            # The loop takes several steps on each batch, whose gradients would drive the step size up.
+            for member in self.buckets.layout.members:
+                member.entry["highest_step_size"] = member.entry["resting_step_size"]
+        self._leave_full_batch()
+        return None
+
+    def _leave_full_batch(self) -> None:
+        """Hand over to a minibatch update for good, which starts afresh from these weights."""
+        run = self.run
+        run.restarts += run.search.pairs > 0
+        run.search = Search()
+        run.left_full_batch = run.detection.has_ended = run.closure_tested = True
+        run.update = ONE_GRADIENT
+        self.buckets.storage.keep_window([])
+        for member in self.buckets.layout.members:
+            entries.restart(member.entry, member.param, member.form)
+        self.buckets = self.stepper.cache.rebuild(self.buckets)
+        self.buckets.begin(self.groups)
+        self.buckets.limits.update(self.groups, self.buckets.active)
+
+    def _count(self, update: str, finite: bool) -> bool:
+        """Count a step of an update that decides on the host."""
+        if finite:
+            self.run.steps += 1
+            self.run.update = update
+        else:
+            self.run.skipped += 1
+            self.messages.warn_once(checks.SKIPPED)
+        return finite
+
+    def _measure_new_parameters(self) -> None:
+        """Give a step size to each active parameter that has none yet. That waits for the device."""
+        new = [
+            each for each in self.buckets.active_members() if not each.entry["resting_step_size"]
+        ]
+        if not new:
+            return
+        known = [member.entry["resting_step_size"] for member in self.buckets.layout.members]
+        with without_tf32():
+            initial.set_initial_step_sizes(
+                new, list(filter(None, known)), self.groups, self.settings
+            )
+        checks.warn_of_flat_shards(new, self.options, self.messages)

@@ -6,9 +6,9 @@ rules are not mixed. `tests/optimizer/test_versions.py` holds a stored trajector
 """
 
 RULE_VERSIONS = {
-    "default": 7,  # NLTGCR's one-gradient update, and all that its updates share
-    "window": 4,  # its window update, which also depends on the first version
-    "full-batch": 1,  # its full-batch update, likewise
+    "default": 8,  # NLTGCR's one-gradient update, and all that its updates share
+    "window": 5,  # its window update, which also depends on the first version
+    "full-batch": 2,  # its full-batch update, likewise
     "paper": 1,  # NLTGCR.paper
     "solvers": 2,  # root, fixed_point, minimize, least_squares and tgcr
 }

@@ -26,7 +26,7 @@ class Changed(NLTGCR):
         super().__init__(params, **options)
 
 
-never_pausing = partial(Changed, alike_cosine=torch.inf)
+never_pausing = partial(Changed, full_batch=False)
 
 
 def is_paper(make):
@@ -105,7 +105,8 @@ def snapshot(model, optimizer):
     """All that a failed step must leave alone; it may count its gradients and its failures."""
     state = copy.deepcopy(optimizer.state_dict()["state"])
     for entry in state.values():
-        entry.pop("host_step", None)  # the next review sets it right
+        entry.pop("host_step", None)  # the host does not wait to learn of a skipped step
+        entry.pop("skipped_in_a_row", None)
     with warnings.catch_warnings(action="ignore"):
         steps = optimizer.stats.steps
     return [p.detach().clone() for p in model.parameters()], state, steps

@@ -8,7 +8,7 @@ import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from nltgcr_torch.core.basis import SHIFT
-from nltgcr_torch.plan.entries import random_basis
+from nltgcr_torch.buckets.entries import random_basis
 
 
 def algorithm2(F, x, m, steps):

@@ -1,7 +1,8 @@
-"""Algorithm 2 with only the first few of the window update's departures from it.
+"""Algorithm 2 with only the first of the window update's departures from it.
 
-With none this is `NLTGCR.paper`, and with all it is the window update without its safeguards. It
-is written plainly, for one device and one parameter group, and waits for the device at each step.
+With none this is `NLTGCR.paper`. The later departures are made by the optimizer itself, with its
+other parts turned off. This is written plainly, for one device and one parameter group, and waits
+for the device at each step.
 """
 
 import math
@@ -12,21 +13,13 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.core.averaging import newest_weight
-from nltgcr_torch.core.settings import Settings
 
 from .. import BenchmarkError
 
 DEPARTURES = {  # in the order in which they are added
     "galerkin": "the Galerkin condition",
-    "bound": "a bound on the step",
-    "restart": "restarts",
     "preconditioner": "the preconditioner",
-    "difference": "a difference as long as a step",
-    "average": "averaging",
 }
-SETTINGS = Settings()
-MOMENTUM = 0.8  # the default's
 
 
 class Departing(torch.optim.Optimizer):
@@ -36,7 +29,7 @@ class Departing(torch.optim.Optimizer):
         up_to: The last of `DEPARTURES` to make, or "none".
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float, up_to: str = "average") -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float, up_to: str = "preconditioner") -> None:
         names = ["none", *DEPARTURES]
         if up_to not in names:
             raise ValueError(f"up_to={up_to!r}; choose from {', '.join(names)}")
@@ -44,7 +37,7 @@ class Departing(torch.optim.Optimizer):
         self.params = list(params)
         super().__init__(self.params, {"lr": lr})
         # All of the state stands in the group, so that `state_dict` saves it.
-        self.param_groups[0] |= {"steps": 0, "pair": None, "offset": 0.0}
+        self.param_groups[0] |= {"pair": None}
 
         # A one-gradient step with no momentum is a multiple of M r. It moves only these copies.
         self.copies = [param.detach().clone().requires_grad_() for param in self.params]
@@ -62,26 +55,16 @@ class Departing(torch.optim.Optimizer):
     def step(self, closure: LossClosure, scaler: Any = None) -> Tensor:  # type: ignore[override]
         if scaler is not None and scaler.is_enabled():
             raise BenchmarkError("departing cannot run with --fp16. Use --bf16, or neither.")
-        group = self.param_groups[0]
-        group["steps"] += 1
         x = flat(self.params)
         devices = [x.device] if x.is_cuda else []
         with torch.random.fork_rng(devices):  # the second call must draw the same dropout masks
             loss = closure()
         r = -self._gradient()
 
-        preconditioned = self._precondition()
-        p = preconditioned if "preconditioner" in self.departures else r
-        if "difference" not in self.departures:
-            p = p * (math.sqrt(torch.finfo(x.dtype).eps) * (1 + x.norm()) / p.norm())
+        p = self._precondition() if "preconditioner" in self.departures else r
+        p = p * (math.sqrt(torch.finfo(x.dtype).eps) * (1 + x.norm()) / p.norm())
         v = self._gradient_at(x + p, closure) + r
-
-        d = self._iterate(r, p, v)
-        if "bound" in self.departures:
-            d = self._bound(d)
-        if "average" in self.departures:
-            d = self._average(d)
-        assign(self.params, x + group["lr"] * d)
+        assign(self.params, x + self.param_groups[0]["lr"] * self._iterate(r, p, v))
         return loss
 
     def _gradient(self) -> Tensor:
@@ -97,35 +80,21 @@ class Departing(torch.optim.Optimizer):
         return self._gradient()
 
     def _precondition(self) -> Tensor:
-        """Return γ₀ M r, for the gradient that the parameters hold."""
+        """Return a multiple of M r, for the gradient that the parameters hold."""
         before = flat(self.copies)
         for copy, param in zip(self.copies, self.params, strict=True):
             copy.grad = param.grad
         self.preconditioner.step()
-        log_start = self._entry["log_step_scale"].item()  # the step size is held there, under γ₀
-        self.param_groups[0].setdefault("log_length", log_start)
-        return (flat(self.copies) - before) / math.exp(log_start)
-
-    @property
-    def _entry(self) -> dict[str, Any]:
-        """In a freshly initialised network, all parameters have this one's step size."""
-        return self.preconditioner.state[self.copies[0]]
+        return flat(self.copies) - before
 
     def _iterate(self, r: Tensor, p: Tensor, v: Tensor) -> Tensor:
         """Run lines 12 to 17 and 6, and return the step Py."""
         group = self.param_groups[0]
         is_galerkin = "galerkin" in self.departures
-        restarts = "restart" in self.departures
-        curvature = p.dot(v)
         if group["pair"] is not None:
             last_p, last_v = (vector.to(r.device) for vector in group["pair"])
             beta = v.dot(last_p if is_galerkin else last_v)
-            new_p = p - beta * last_p
-            new_v = v - beta * last_v
-            misfit = SETTINGS.window_misfit
-            fits = curvature / misfit < new_p.dot(new_v) < curvature * misfit
-            if fits or not restarts:
-                p, v = new_p, new_v
+            p, v = p - beta * last_p, v - beta * last_v
 
         norm = v.dot(p if is_galerkin else v).abs().sqrt()
         if norm == 0:  # nothing was measured
@@ -133,28 +102,8 @@ class Departing(torch.optim.Optimizer):
             return torch.zeros_like(r)
         p = p / norm
         v = v / norm
-        group["pair"] = None if restarts and curvature <= 0 else (p, v)
+        group["pair"] = p, v
         return p * r.dot(p if is_galerkin else v)
-
-    def _bound(self, d: Tensor) -> Tensor:
-        """Shorten the step, whose length is its RMS in resting step sizes."""
-        group = self.param_groups[0]
-        length = d.square().mean().sqrt().item() / self._entry["resting_step_size"]
-        ceiling = SETTINGS.ceiling * min(1, group["steps"] / SETTINGS.window_warm_up)
-        longest = min(ceiling, SETTINGS.window_growth * math.exp(group["log_length"]))
-        counted = max(min(length, longest), 1 / SETTINGS.ceiling)
-        group["log_length"] += SETTINGS.window_ema_weight * (
-            math.log(counted) - group["log_length"]
-        )
-        return d * (longest / length) if length > longest else d
-
-    def _average(self, d: Tensor) -> Tensor:
-        """Add the step to the plain iterate, and return the change of the averaged weights."""
-        group = self.param_groups[0]
-        weight = newest_weight(group["steps"], SETTINGS)
-        offset = d + torch.as_tensor(group["offset"]).to(d.device)
-        group["offset"] = (1 - weight) * offset
-        return (1 - MOMENTUM) * d + MOMENTUM * weight * offset
 
 
 def flat(tensors: Iterable[Tensor]) -> Tensor:

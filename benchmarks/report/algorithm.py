@@ -23,11 +23,13 @@ VARIANTS_KEY = (
 )
 DEPARTURES_KEY = (
     "`python -m benchmarks run departures` makes this table. Each row that begins with + adds one "
-    "departure to the row above. Each has its own tuned rate, but for the last two."
+    "departure to the row above. The first three have their own tuned rates, and the rest are untuned."
 )
 OTHER_ROWS = {
     "paper": "the printed algorithm",
-    WINDOW: "+ its safeguards: the window update, untuned",
+    "nltgcr-window-no-sharpness:momentum=0:average=false": "+ the adapted step size and restarts",
+    "nltgcr-window-no-sharpness": "+ averaging",
+    WINDOW: "+ the sharpness term: the window update",
     "nltgcr-window-no-pairs": "the same with no window",
 }
 

@@ -10,7 +10,7 @@ from nltgcr_torch import NLTGCR
 
 from .. import changed_settings, config
 from ..data.source import DataSource
-from ..methods import default
+from ..methods import Method
 from ..protocol import TUNING_SEED, build_task
 from ..study_rows import Columns, Row
 from ..training import Training, stored
@@ -27,7 +27,7 @@ def rows(
     @cache
     def best(label: str, part: str | None) -> float:
         """Of the validation loss or, on a full batch, of the training loss."""
-        chosen, lows = default(changed_settings.ablated(part) if part else NLTGCR), []
+        chosen, lows = Method(changed_settings.ablated(part) if part else NLTGCR), []
         for seed in range(TUNING_SEED + 1, TUNING_SEED + 1 + seeds):
             training = Training(task(label), chosen, 1.0, seed, device)
             curve = training.run(cases[label].budget(task(label).epoch), POINTS)["curve"]

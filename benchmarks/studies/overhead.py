@@ -15,11 +15,10 @@ from torch import Tensor, nn
 from torch._inductor.utils import fresh_inductor_cache
 
 from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch.buckets import layout
 from nltgcr_torch.core import preconditioner
-from nltgcr_torch.plan import plan
 from nltgcr_torch.utils import tensors
 
-from .. import releases
 from ..counting import Kernels, Operations, Reads, Traffic
 from ..data.source import DataSource
 from ..memory import torch_bytes
@@ -148,9 +147,7 @@ class Loop:
         return round(counter.counts.total() / steps)
 
 
-def measure(
-    model: Callable[[], nn.Module], name: str, steps: int, device: torch.device, release: str | None
-) -> Columns:
+def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch.device) -> Columns:
     """It takes turns with its peers on the same model, after the first steps, which are special."""
     torch.manual_seed(0)
     loop = Loop(model(), name, device)
@@ -160,10 +157,7 @@ def measure(
     peers = {"AdamW": TORCH["adamw"]}
     if name.startswith("nltgcr") and "full batch" not in name:
         peers["fused AdamW"] = TORCH["adamw, fused"]
-        earlier = releases.optimizer_of(release) if release else None
-        if name == "nltgcr" and earlier:
-            peers[str(release)] = earlier
-        elif name != "nltgcr":
+        if name != "nltgcr":
             peers["nltgcr"] = NLTGCR
     loops = {label: loop.twin(build) for label, build in peers.items()}
     for label, twin in loops.items():
@@ -211,7 +205,7 @@ def _count_as_on_a_gpu(loop: Loop) -> Columns:
     """Count an ordinary step's kernels and the peak of memory, with a GPU's larger buckets."""
     size = sum(p.nbytes for p in loop.params)
     with (
-        patch.object(plan, "MAX_ENTRIES_ON_CPU", plan.MAX_ENTRIES_ELSEWHERE),
+        patch.object(layout, "MAX_ENTRIES_ON_CPU", layout.MAX_ENTRIES_ELSEWHERE),
         patch.object(preconditioner, "MAX_STRIDED_NORM", math.inf),
         patch.object(tensors, "CPU_TEMPORARY", math.inf),
     ):
@@ -229,7 +223,6 @@ def rows(
     scaling_steps: int,
     others: Sequence[str] = (),
     fused: Sequence[str] = (),
-    release: str | None = None,
 ) -> Iterator[Row]:
     """Yield a row for each model and optimizer.
 
@@ -237,7 +230,6 @@ def rows(
         optimizers: Those for a transformer and ResNet32, with the steps to average over.
         others: Those that also run on a tiny model, a wide one and an embedding.
         fused: The tables that also get a row with `fused=True`.
-        release: The commit of an earlier release, to time beside `nltgcr`.
     """
     others_steps = {name: min(scaling_steps, optimizers.get(name, PERIOD)) for name in others}
     tables: dict[str, tuple[Callable[[], nn.Module], dict[str, int]]] = {
@@ -251,8 +243,8 @@ def rows(
         if table in fused:
             names = names | {"nltgcr:fused=true": names.get("nltgcr", PERIOD)}
         for name, steps in names.items():
-            yield Row(table, name, partial(measure, model, name, steps, device, release))
+            yield Row(table, name, partial(measure, model, name, steps, device))
     for size in millions:
         model = partial(mlp, *[1000] * (size + 1))
-        run = partial(measure, model, "nltgcr", scaling_steps, device, None)
+        run = partial(measure, model, "nltgcr", scaling_steps, device)
         yield Row("scaling", f"nltgcr, {size} million parameters", run)

@@ -1,33 +1,22 @@
 """Checking a saved state, and copying it onto the optimizer's parameters."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nltgcr_torch.buckets.entries import form_of, prepare
+from nltgcr_torch.buckets.state import HOST_VALUES, SCALAR_KEYS, SIDES, Entry, Group, Run, pair_keys
 from nltgcr_torch.checkpoint import migrations
-from nltgcr_torch.core.minibatch import SCALAR_KEYS
 from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.monitor import counters
 from nltgcr_torch.options import METHOD_OPTIONS
-from nltgcr_torch.plan.entries import form_of, move_beside, prepare
-from nltgcr_torch.plan.state import (
-    HOST_VALUES,
-    WINDOWS,
-    Entry,
-    Group,
-    Run,
-    set_tensors,
-    tensors_of,
-    window_keys,
-)
 from nltgcr_torch.utils.distributed import is_dtensor, own_part, shard_like, whole_shape
-from nltgcr_torch.utils.tensors import local
+from nltgcr_torch.utils.tensors import local, state_dtype
 
-VERSION = 5
-FIRST_WITH_THIS_PRECONDITIONER = 4
+VERSION = 6
 # The options of both methods that an old pickle may lack, with the values that it ran under.
 LATER_OPTIONS = {
     "maximize": False,
@@ -95,7 +84,7 @@ def read(
                 shapes = _required_shapes(entry, param, options, stored.version, settings)
                 state[param] = _copy_entry(entry, param, shapes, index)
             if entry and method == "default":
-                form = form_of(param, state[param], options["preconditioner"], settings)
+                form = form_of(param, options["preconditioner"], settings)
                 prepare(state[param], param, form)
     except KeyError as error:
         raise ValueError(f"state_dict lacks {error}. Load a whole checkpoint.") from None
@@ -107,17 +96,17 @@ def _required_shapes(
 ) -> dict[str, tuple[int, ...]]:
     """Return the shapes of the tensors that the entry must have. It must have its numbers too."""
     if options["method"] == "paper":
-        keys = window_keys("p", options["m"]) + window_keys("v", options["m"])
+        keys = pair_keys(options["m"]) if "p0" in entry else []  # a frozen parameter has none
         if "velocity" in entry:
             keys.append("velocity")
         return dict.fromkeys(keys, whole_shape(param))
-    if saved_version < FIRST_WITH_THIS_PRECONDITIONER:  # its preconditioner starts afresh
+    if saved_version < VERSION and "ema_step" not in entry:  # its preconditioner starts afresh
         return {"average_offset": whole_shape(param)}
 
     for key in HOST_VALUES:
         if key not in entry:
             raise KeyError(key)
-    form = form_of(param, entry, options["preconditioner"], settings)
+    form = form_of(param, options["preconditioner"], settings)
     shapes = form.state_shapes | dict.fromkeys(SCALAR_KEYS, ())
     # Its shape depends on whether the parameter was sharded, and it is soon learnt again.
     del shapes["update_ema"]
@@ -137,19 +126,18 @@ def _copy_entry(entry: Entry, param: Tensor, shapes: dict[str, Any], index: int)
 
 def _copy_value(key: str, value: Any, param: Tensor) -> Any:
     """Return a copy on the parameter's device, sharded like it if it is shaped like it."""
-    if key in WINDOWS and value:
-        (tensors,) = value
-        return ({name: _copy_value(name, tensor, param) for name, tensor in tensors.items()},)
-    if key in SCALAR_KEYS and not isinstance(value, Tensor):
+    is_scalar = key in SCALAR_KEYS or re.fullmatch(r"a\d+", key)
+    if is_scalar and not isinstance(value, Tensor):
         value = torch.tensor(value, dtype=torch.float64, device="cpu")
     if not isinstance(value, Tensor):
         return value
 
-    may_be_sharded = key not in SCALAR_KEYS and not key.startswith(("input_", "output_"))
+    dtype = local(param).dtype if key == "rounding_error" else state_dtype(param)
+    may_be_sharded = not is_scalar and not key.startswith(SIDES)
     if is_dtensor(param) and may_be_sharded and value.shape == whole_shape(param):
         piece = local(value) if is_dtensor(value) else value[own_part(param)]
-        return shard_like(move_beside(piece, param).clone(), param)
-    return move_beside(value, param).clone()
+        return shard_like(piece.to(local(param).device, dtype, copy=True), param)
+    return value.to(local(param).device, dtype, copy=True)
 
 
 def upgrade_pickle(pickled: dict[str, Any], settings: Settings) -> dict[str, Any]:
@@ -161,26 +149,22 @@ def upgrade_pickle(pickled: dict[str, Any], settings: Settings) -> dict[str, Any
         return pickled
     upgraded, entries = read(pickled, groups, method, settings)
     for group, new in zip(groups, upgraded, strict=True):
+        group.clear()
         group.update(new)
     defaults = LATER_OPTIONS | METHOD_OPTIONS[method] | pickled["defaults"] | {"version": VERSION}
+    if not defaults.pop("probes", True):
+        defaults["window"] = False
     return pickled | {"state": defaultdict(dict, entries), "defaults": defaults}
 
 
-def make_portable(optimizer: Any, saved: dict[str, Any]) -> None:
-    """Turn what a distributed checkpoint stores as one object into what every rank can load.
+def separate_copy(state: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the state with each tensor in memory of its own.
 
-    The run's numbers leave the device, and the shards of each window are joined.
+    The entries hold views of a few large buffers. `pickle` would write a whole buffer for each
+    view, and safetensors would refuse them.
     """
-    groups = [group for group in saved["param_groups"] if "run" in group]
-    run = Run.read(groups)
-    if counters.are_on_device(run):
-        counters.update_host_steps(saved["state"])
-    run.to_host().write(groups)
 
-    for key, entry in saved["state"].items():
-        for update in WINDOWS:
-            tensors = tensors_of(entry, update) if isinstance(entry, dict) else {}
-            if any(is_dtensor(tensor) for tensor in tensors.values()):
-                saved["state"][key] = dict(entry)
-                whole = {name: tensor.full_tensor().cpu() for name, tensor in tensors.items()}  # type: ignore[attr-defined]
-                set_tensors(saved["state"][key], update, whole)
+    def copy(entry: Entry) -> Entry:
+        return {key: x.clone() if isinstance(x, Tensor) else x for key, x in entry.items()}
+
+    return {key: copy(value) if isinstance(value, dict) else value for key, value in state.items()}

@@ -326,6 +326,72 @@ def from_4_to_5(old: Checkpoint) -> Checkpoint:
     return Checkpoint(groups, entries)
 
 
+def from_5_to_6(old: Checkpoint) -> Checkpoint:
+    """Give each of the window's tensors a key of its own, and follow `lr` and AdamW's decay.
+
+    A decay of `lr` that was being compensated joins the step size, and the decoupled weight decay
+    is converted to the new rate. Both therefore go on from where they were.
+    """
+    groups = []
+    entries = []
+    remaining = iter(old.entries)
+    for group in old.with_options(6, {}):
+        own = [entry for _, entry in zip(group["params"], remaining, strict=False)]
+        compensation = float(group.pop("schedule", {}).get("compensation", 1.0))
+        if not group.pop("probes", True):
+            group["window"] = False
+        if "run" in group:
+            group["run"] = _run_6(group["run"])
+        if not old.is_paper:
+            own = [_entry_6(entry, group["m"], compensation) if entry else {} for entry in own]
+            resting = group["adam_lr"] or max((x["resting_step_size"] for x in own if x), default=0)
+            if resting and group["decoupled_weight_decay"]:
+                group["weight_decay"] *= 1e-3 / resting
+        groups.append(group)
+        entries += own
+    return Checkpoint(groups, entries)
+
+
+def _run_6(run: Record) -> Record:
+    dropped = ("window", "skipped_in_a_row", "next_full_batch")
+    new = {name: value for name, value in run.items() if name not in dropped}
+    paper = dict(run["paper"])
+    is_tested = paper.pop("closure_tested", False) or run["update"] == "window"
+    new |= {"paper": paper, "closure_tested": is_tested, "highest_lr": 1.0}
+    new["left_full_batch"] = run["steps"] < run.get("next_full_batch", 0)
+    new["detection"] = {"has_ended": run["steps"] >= 8 or run["update"] == "full-batch"}
+    for name in ("steps", "gradients", "skipped", "restarts", "lost_probes"):
+        new[name] = int(new[name])  # a pickle may hold tensors
+    new["curvature"] = float(new["curvature"])
+    return new
+
+
+def _entry_6(entry: Record, m: int, compensation: float) -> Record:
+    dropped = {"window", "full_batch", "oscillations", "missed_last_step"}
+    dropped |= {"modified_externally", "saturated"}
+    if entry["modified_externally"] or entry["saturated"]:  # it had a diagonal preconditioner
+        dropped.add("ema_step")
+    new = {key: value for key, value in entry.items() if key not in dropped}
+    new |= dict.fromkeys(("turns", "just_turned", "surges", "skipped_in_a_row"), 0.0)
+    new |= {"is_clamped": float(entry["modified_externally"]), "weights_sum": 0.0}
+    new["is_saturated"] = float(entry["saturated"])
+    new["highest_step_size"] = 30 * entry["resting_step_size"]
+    log_scale = float(entry["log_step_scale"])
+
+    if entry["window"]:  # its step size only reported the lengths that the curvature had set
+        log_scale = min(0.0, log_scale)
+        new |= entry["window"][0] | {f"a{index}": 1.0 for index in range(m)}
+    if entry["full_batch"] and entry["full_batch"][0]:
+        (tensors,) = entry["full_batch"]
+        spare = {f"{side}{m}": torch.zeros_like(tensors["last_point"]) for side in "pv"}
+        new |= tensors | spare
+
+    new["log_step_scale"] = log_scale + math.log(compensation)
+    new["average_offset"] = entry["average_offset"] * compensation
+    new["eval_shift"] = entry["eval_shift"] / compensation
+    return new
+
+
 def _paper_tensors(entry: Record, m: int) -> Record:
     tensors = {key: entry[key] for key in _pair_keys(m)}
     if "velocity" in entry:
@@ -345,4 +411,5 @@ MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {
     2: from_2_to_3,
     3: from_3_to_4,
     4: from_4_to_5,
+    5: from_5_to_6,
 }

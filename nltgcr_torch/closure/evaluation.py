@@ -3,323 +3,252 @@
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import SimpleNamespace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from nltgcr_torch.closure import exact, trainers
-from nltgcr_torch.closure.reach import Reach, reach
+from nltgcr_torch.buckets.buckets import Buckets
+from nltgcr_torch.buckets.layout import Vector
+from nltgcr_torch.closure import exact, ranks
+from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
+from nltgcr_torch.closure.lightning import LightningClosure
+from nltgcr_torch.closure.loss_closure import LossClosure, loss_of
+from nltgcr_torch.closure.ranks import Ranks
+from nltgcr_torch.closure.recording import ModuleRecorder, without_compilation
 from nltgcr_torch.closure.replay import Replay
-from nltgcr_torch.plan.flat import FlatLayout, signature
-from nltgcr_torch.plan.state import Group
 from nltgcr_torch.utils import precision
-from nltgcr_torch.utils.distributed import all_reduce, is_distributed, is_dtensor
-from nltgcr_torch.utils.messages import Messages
-from nltgcr_torch.utils.tensors import dot, local
-
-FINITE_DIFFERENCE = "finite-difference"
-ROUNDING = 0.01  # the relative change of a gradient at one point that does not yet count as noise
-SAME_NORM = 1e-4  # how far the squared norms of gradients that are clipped by norm can differ
-
-NOT_REPEATED = (
-    "NLTGCR called its closure twice at the same weights, and got another {what}. Likely the "
-    "closure {cause}. Its finite differences mean nothing."
-)
-CAUSES = {
-    "gradient": "draws its own batch, uses a generator of its own, or carries a hidden state",
-    "loss": "returns a running total, not this batch's loss",
-}
-THREADS = "the closure changes random generators or modules that another thread may be using"
+from nltgcr_torch.utils.distributed import is_distributed, is_dtensor
+from nltgcr_torch.utils.tensors import local
 
 
 class ClosureCache:
-    """What is slow to find, and so is kept from step to step. It is no part of a checkpoint."""
+    """What the first step with a closure has found. It is no part of a checkpoint.
+
+    Attributes:
+        recorded: The outermost modules that ran, other than those that came with the closure.
+        changing: The modules that change a large tensor.
+        ranks: None until it has been found.
+        is_complete: Whether a step has called its closure again, and so has found all that.
+    """
 
     def __init__(self) -> None:
-        self.searched_for_ddp = False
-        self.distrust: str | None = None  # why the window update has given up on the closure
-        self._ddp: weakref.ref | None = None
-        self._layout: FlatLayout | None = None
-
-    @property
-    def ddp(self) -> Any:
-        """The DistributedDataParallel module that wraps the parameters, or None."""
-        return None if self._ddp is None else self._ddp()
-
-    def set_ddp(self, module: Any) -> None:
-        self.searched_for_ddp = True
-        self._ddp = None if module is None else weakref.ref(module)
-
-    def layout_of(self, params: Sequence[Tensor]) -> FlatLayout:
-        if self._layout is None or self._layout.signature != signature(params):
-            self._layout = FlatLayout(params)
-        return self._layout
+        self.recorded: list[weakref.ref[nn.Module]] = []
+        self.changing: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self.ranks: Ranks | None = None
+        self.is_complete = False
 
 
 class Evaluation:
     """A step's closure. Constructing this makes the first call.
 
+    Args:
+        params: All of the optimizer's.
+        jvp: How products are computed, or None if the step will not call the closure again.
+        model: The module that the closure runs, if the closure does not say.
+
     Attributes:
-        loss: What the first call returned.
+        result: What the first call returned.
         calls: Calls of the closure and exact Hessian-vector products, so far.
-        ranks_agree: Whether every rank that shares these weights is in this call too, so that
-            they can all be consulted.
-        for_window: Whether the user has asked for the window update at this step.
-        clipped: After a finite difference for the window update, a flag that the closure itself
-            has clipped both gradients, so that their difference says nothing of the curvature.
-        obstacle: Why the closure cannot be called again, if the step had asked for that.
     """
 
     def __init__(
         self,
         closure: Callable[[], Any],
         params: Sequence[Tensor],
-        options: Group,
+        jvp: str | None,
         cache: ClosureCache,
-        messages: Messages,
-        scaler: torch.amp.GradScaler | None,
-        may_call_again: bool,
-        for_window: bool,
+        scaler: torch.amp.GradScaler | None = None,
+        model: nn.Module | None = None,
     ) -> None:
-        self.for_window = for_window
         self.closure = closure
         self.params = params
-        self.jvp = options["jvp"]
-        self.is_paper = options["method"] == "paper"
-        self.messages = messages
+        self.jvp = jvp
+        self.cache = cache
         self.scaler = scaler
+        self.lightning = LightningClosure.of(closure)
+        if isinstance(closure, LossClosure):
+            model = closure.model
+        elif self.lightning:
+            model = self.lightning.model
         self.device_type = params[0].device.type if params else "cpu"
         has_autocast = torch.amp.is_autocast_available(self.device_type)
         self.under_autocast = has_autocast and torch.is_autocast_enabled(self.device_type)
-        self.callers = trainers.Callers(params)
-        self.callers.check_accumulation()
-
-        found = Reach()
-        if may_call_again or (is_distributed() and not cache.searched_for_ddp):
-            found = reach(closure)
-            cache.set_ddp(trainers.find_ddp(found.modules, params))
-        self.ddp = cache.ddp
-        self.modules = found.modules
-        self.obstacle = self._check_ranks()
-        self.ranks_agree = self.obstacle is None
-        if self.jvp != FINITE_DIFFERENCE:
-            self._check_exact()
-
-        if may_call_again and not self.is_paper and self.obstacle is None:
-            self.obstacle = _obstacle_to_window(found)
-
-        self._replay = None
-        if may_call_again and (self.is_paper or self.obstacle is None):
-            if type(closure) is exact.LossClosure:  # or the replay would copy gradients in vain
-                closure.model.zero_grad()
-            self._replay = Replay(params, found)
-        self.clipped: Tensor | None = None
         self.calls = 0
         self.losses: list[Any] = []
-        self.loss = self._call()
+        self.modules: dict[nn.Module, None] = {}  # a set that keeps its order
+        self._replay: Replay | None = None
+
+        self._zero_gradients()
+        records = not cache.is_complete if jvp else cache.ranks is None and is_distributed()
+        if jvp or records:
+            for root in (model, *(reference() for reference in cache.recorded)):
+                self.modules |= dict.fromkeys(root.modules() if root is not None else ())
+        if jvp:
+            self._begin_replay(jvp)
+        # Nothing else shows the modules of a compiled function. All calls must then draw alike.
+        self._runs_eagerly = records and bool(jvp) and model is None
+        with ModuleRecorder(self._record) if records else nullcontext():
+            self.result = self._call()
+
+        self.ranks = cache.ranks = cache.ranks or Ranks.find(params, list(self.modules))
         if self._replay is not None:
-            self._prepare_replay(self._replay)
+            self._end_first_call(self._replay)
+        self.loss = loss_of(self.result)
+        self.losses = [self.loss]
 
     def __call__(self) -> Any:
         """As the argument of `step`, this stands for a first call that has been made already."""
-        return self.loss
+        return self.result
+
+    def _begin_replay(self, jvp: str) -> None:
+        trained = [param for param in self.params if param.requires_grad or param.grad is not None]
+        if isinstance(self.closure, LossClosure):
+            exact.check_model(jvp, self.closure, trained)
+        self._check_held_gradients(list(self.modules))
+        cache = self.cache
+        self._replay = Replay(trained, list(self.modules), cache.changing, not cache.is_complete)
+
+    def _record(self, module: nn.Module) -> None:
+        if module in self.modules:
+            return
+        new = [each for each in module.modules() if each not in self.modules]
+        self.modules |= dict.fromkeys(new)
+        if self._replay is not None:
+            self._check_held_gradients(new)
+            self._replay.add(new)
+            self.cache.recorded.append(weakref.ref(module))
+
+    def _check_held_gradients(self, modules: Sequence[nn.Module]) -> None:
+        if is_distributed():
+            ranks.check_held_gradients(modules)
+
+    def _end_first_call(self, replay: Replay) -> None:
+        if self.ranks.splitting_wrapper:
+            raise RuntimeError(ranks.SPLIT.format(wrapper=self.ranks.splitting_wrapper))
+        if self.is_exact:
+            sharded = any(map(is_dtensor, self.params))
+            if self.ranks.ddp is not None or sharded or self.scaler is not None:
+                raise RuntimeError(
+                    f"jvp={self.jvp!r} bypasses the gradient hooks of DDP and FSDP, and a "
+                    f"GradScaler's scale. Use jvp={FINITE_DIFFERENCE!r} with them."
+                )
+        replay.end_first_call()
+        # A CUDA graph would overwrite these at the next call.
+        with torch.enable_grad():
+            self.result = tree_map_only(Tensor, Tensor.clone, self.result)
 
     @property
-    def can_replay(self) -> bool:
-        """Whether the closure can be called again in this step."""
-        return self._replay is not None
+    def is_exact(self) -> bool:
+        """Whether the step may take exact products."""
+        return self.jvp not in (None, FINITE_DIFFERENCE)
 
-    def _prepare_replay(self, replay: Replay) -> None:
-        obstacle = replay.note_changes()
-        if obstacle is None and replay.may_disturb_threads():
-            if is_distributed() and not self.is_paper:  # one rank alone must not decide
-                self.messages.warn_once(f"NLTGCR calls its closure twice a step, but {THREADS}.")
-            else:
-                obstacle = THREADS
-        if isinstance(self.loss, Tensor):  # a captured CUDA graph would overwrite it
-            with torch.enable_grad():
-                self.loss = self.loss.clone()
-            self.losses[0] = self.loss
-        if obstacle and self.is_paper:
-            self.messages.warn_once(f"NLTGCR.paper calls its closure twice a step, but {obstacle}.")
-        elif obstacle:  # the default method can do without
-            self.obstacle = obstacle
-            self._replay = None
+    @property
+    def repeats_exactly(self) -> bool:
+        """Whether another call would start from the same state as the first did."""
+        return self._replay is not None and self._replay.is_exact
 
-    def _check_ranks(self) -> str | None:
-        """Return why the ranks cannot all be consulted, or None.
+    def computed_no_gradient(self) -> bool:
+        """Return whether the first call left all gradients as they were. It waits for the device."""
+        assert self._replay is not None
+        return self._replay.gradients.are_untouched()
 
-        Raises:
-            RuntimeError: If the paper's method cannot run like this.
-        """
-        if not is_distributed():
-            return None
-        wrapper = self.callers.splitting_wrapper(self.params)
-        if wrapper and self.is_paper:
-            raise RuntimeError(
-                f"Under {wrapper} each rank holds a part of the weights, so NLTGCR.paper cannot "
-                "call its closure again. Use DDP or fully_shard, or the default method."
-            )
-        joining = trainers.is_joining(self.ddp)
-        if joining and self.is_paper:
-            raise RuntimeError("NLTGCR.paper cannot run under DDP's join. Even out the batches.")
-        if self.is_paper and trainers.holds_gradients(self.modules):
-            raise RuntimeError(
-                "Gradients from set_requires_gradient_sync(False) cannot be replayed. Loop over "
-                "all micro-batches inside the closure."
-            )
-        if wrapper:
-            return f"under {wrapper} each rank holds only a part of the weights"
-        if joining:
-            return "under DDP's join, a rank that has finished would not take part"
-        if self.ddp is None and not any(is_dtensor(param) for param in self.params):
-            return "there are several ranks, but the closure uses neither DDP nor fully_shard"
-        return None
-
-    def _check_exact(self) -> None:
-        sharded = any(is_dtensor(param) for param in self.params)
-        if self.ddp is not None or sharded or self.scaler is not None:
-            raise RuntimeError(
-                f"jvp={self.jvp!r} bypasses the gradient hooks of DDP and FSDP, and a GradScaler's "
-                f"scale. Use jvp={FINITE_DIFFERENCE!r} with them."
-            )
-        exact.check(self.jvp, self.closure, self.params)
+    def _zero_gradients(self) -> None:
+        """A `LossClosure` zeroes only its model's, which need not hold all parameters."""
+        for param in self.params if isinstance(self.closure, LossClosure) else ():
+            param.grad = None
 
     def _call(self) -> Any:
         self.calls += 1
-        with self._users_autocast(), torch.enable_grad():
-            loss = self.closure()
-        self.losses.append(loss)
-        return loss
+        stance = without_compilation() if self._runs_eagerly else nullcontext()
+        with stance, self._users_autocast(), torch.enable_grad():
+            result = self.closure()
+        self.losses.append(loss_of(result))
+        return result
 
     def _users_autocast(self) -> AbstractContextManager[Any]:
         """The step's own arithmetic runs without autocast; the closure gets it back."""
         return torch.autocast(self.device_type) if self.under_autocast else nullcontext()
 
-    def unscale(self, values: Tensor) -> Tensor:
-        """Divide by the GradScaler's scale, in place."""
-        if self.scaler is None:
-            return values
-        return values.div_(self.scaler.scale(values.new_ones(())))
+    def inverse_scale(self, like: Tensor) -> Tensor | None:
+        """Return the factor that undoes the GradScaler's scale, if there is one."""
+        return None if self.scaler is None else self.scaler.scale(like.new_ones(())).reciprocal()
 
-    def mean_over_replicas(self, values: Tensor) -> Tensor:
-        """Return the mean over the ranks that hold the same weights."""
-        if self.ranks_agree:
-            for group in trainers.replica_groups(self.ddp, self.params):
-                values = all_reduce(values, [group]) / group.size()
-        return values
+    def loss_flag(self, like: Tensor) -> Tensor | None:
+        """Return zero, or NaN if a loss was not finite. It is None if the ranks cannot share it."""
+        losses = [as_scalar(loss, like) for loss in self.losses] if self.ranks.agree else []
+        flags = [loss * 0 for loss in losses if loss is not None]
+        return sum(flags[1:], flags[0]) if flags else None
 
-    def nan_flag(self, like: Tensor) -> Tensor:
-        """Return zero, or NaN if a loss was not finite."""
-        flag = like.new_zeros(())
-        if self.ranks_agree or self.is_paper:
-            for loss in self.losses:
-                number = _as_scalar(loss, like)
-                if number is not None:
-                    flag = flag + number * 0
-        return flag
+    @property
+    def micro_batches(self) -> int:
+        """How many make up the gradient, if the closure is known to cover only the last."""
+        return self.lightning.micro_batches if self.lightning else 1
 
-    def loss_term(self, layout: FlatLayout) -> Tensor | None:
-        """Return this rank's term of the mean loss; None if there is none that all ranks know."""
-        loss = _as_scalar(self.loss, layout) if self.ranks_agree else None
-        if loss is None:
-            return None
-        return loss * (self.callers.micro_batches() / layout.shards)
-
-    def warn_unless_repeatable(
-        self, layout: FlatLayout, read: Callable[..., SimpleNamespace]
-    ) -> None:
-        """Call the closure again at the same weights, and warn if its answer is another."""
-        what = self.what_differs(layout, read)
-        if what:
-            self.messages.warn_once(NOT_REPEATED.format(what=what, cause=CAUSES[what]))
-
-    def what_differs(self, layout: FlatLayout, read: Callable[..., SimpleNamespace]) -> str | None:
-        """Call the closure again at the same weights. Return "gradient" or "loss" if it changes."""
-        change = self._gradient_change(layout, None)
-        gradient = layout.gather([param.grad for param in layout.params])
-        first = _as_scalar(self.loss, layout)
-        second = _as_scalar(self.losses[-1], layout)
-        if first is None or second is None:
-            first = second = gradient.new_zeros(())
-        sums = read(
-            change=dot(change, change),
-            gradient=dot(gradient, gradient),
-            loss_change=(second - first).abs(),
-            loss=first.abs(),
-        )
-        if sums.change > ROUNDING**2 * sums.gradient:
-            return "gradient"
-        return "loss" if sums.loss_change > ROUNDING * sums.loss else None
-
-    def hessian_product(self, layout: FlatLayout, p: Tensor) -> Tensor:
-        """Return Hp exactly, or g(x + p) − g(x). The latter rounds p in place as the weights do."""
+    def hessian_product(self, buckets: Buckets, p: Vector, length: float = 1.0) -> Vector:
+        """Return `length` · Hp, exactly or as g(x + length · p) − g(x). It is not yet unscaled."""
         if self.jvp == FINITE_DIFFERENCE:
-            change = self._gradient_change(layout, p)
-            if self.callers.micro_batches() > 1:
-                change.mul_(self.callers.micro_batches())
-            return self.unscale(change)
+            product = self.gradient_change(buckets, p, length)
+        else:
+            product = self._exact_product(buckets, p, length)
+        for flat in product.flats if self.micro_batches > 1 else ():
+            flat.mul_(self.micro_batches)
+        return product
 
-        self.calls += 1
-        tangents = [
-            (torch.view_as_complex(view.clone()) if param.is_complex() else view).to(param)
-            for view, param in zip(layout.views(p), layout.params, strict=True)
-        ]
-        assert isinstance(self.closure, exact.LossClosure)
-        with self._rewound(), self._users_autocast():
-            parts = exact.product(self.jvp, self.closure, layout.params, tangents, self.modules)
-            return layout.gather(parts)
-
-    def _gradient_change(self, layout: FlatLayout, p: Tensor | None) -> Tensor:
+    def gradient_change(self, buckets: Buckets, p: Vector | None, length: float = 1.0) -> Vector:
+        """Return g(x + length · p) − g(x). Without p, that is zero if the closure repeats."""
         with self._rewound():
-            spare = self._call_at(layout, p)
-            other = layout.gather([param.grad for param in layout.params], out=spare)
-        gradients = [param.grad for param in layout.params]
-        if p is not None and self.for_window and self._can_clip():
-            self.clipped = _are_clipped_alike(layout.gather(gradients), other, layout)
-        return layout.subtract(other, gradients)
+            spare = self.call_at(buckets, p, length)
+            change = buckets.gather_gradient(spare)
+        return change.add_(buckets.gather_gradient(change.empty_like()), alpha=-1)
 
-    def _can_clip(self) -> bool:
-        """Return whether the user's code sees the gradient. In a `LossClosure` only hooks do."""
-        if not isinstance(self.closure, exact.LossClosure):
-            return True
-        return any(p._backward_hooks or p._post_accumulate_grad_hooks for p in self.params)
+    def _exact_product(self, buckets: Buckets, p: Vector, length: float) -> Vector:
+        assert self.jvp and self._replay and isinstance(self.closure, LossClosure)
+        self.calls += 1
+        params = buckets.layout.params
+        tangents = [
+            (torch.view_as_complex(view * length) if param.is_complex() else view * length).to(
+                param
+            )
+            for view, param in zip(p.views, params, strict=True)
+        ]
+        others = (list(self.modules), self._replay.written)
+        with self._rewound(), self._users_autocast():
+            parts = exact.product(self.jvp, self.closure, params, tangents, *others)
+            return buckets.layout.gather(buckets.of_active(parts), p.empty_like())
 
-    def loss_at(self, layout: FlatLayout, update: Tensor | None) -> float:
-        """Return the loss at x + update, or at x, as a mean over the ranks. It may be NaN."""
-        loss = _as_scalar(self.loss, layout)
-        if loss is not None and update is not None:
-            with self._rewound():
-                self._call_at(layout, update)
-            loss = _as_scalar(self.losses.pop(), layout)
-        if loss is None:
-            raise TypeError("line_search=True needs the loss, but the closure returned None.")
-        return self.mean_over_replicas(layout.sum_over_shards(loss / layout.shards)).item()
+    def loss_at(self, buckets: Buckets, update: Vector) -> Any:
+        """Return what the closure gives for the loss at x + update. It may be NaN."""
+        with self._rewound():
+            self.call_at(buckets, update)
+            return as_scalar(self.losses.pop(), buckets.layout.like)
 
     @contextmanager
     def _rewound(self) -> Iterator[None]:
         assert self._replay is not None
-        with self._replay.rewound(), self.callers.muted():
+        adapter = self.lightning.called_again() if self.lightning else nullcontext()
+        with self._replay.rewound(), adapter:
             yield
+        self.cache.is_complete = True
 
-    def _call_at(self, layout: FlatLayout, p: Tensor | None) -> Tensor:
-        """Call it at x + p, and round p as the weights did. Return x, which is back in place."""
-        x = layout.gather(layout.params)
+    def call_at(self, buckets: Buckets, p: Vector | None, length: float = 1.0) -> Vector:
+        """Call the closure at x + length · p. Return a copy of x, which is back in place."""
+        layout = buckets.layout
+        x = layout.gather(layout.params, None if p is None else p.empty_like())
         try:
             if p is not None:
-                layout.add_to_weights(p, {1.0: list(range(len(layout.params)))})
-                layout.gather(layout.params, out=p).sub_(x)
+                layout.add_to(buckets.active_weights(), p, length)
+            self._zero_gradients()
             self._call()
         finally:
             with torch.no_grad():  # Ctrl-C may have struck before `enable_grad` could end
                 layout.scatter(x, layout.params)
         return x
 
-    def uses_reduced_precision(self, layout: FlatLayout) -> bool:
+    def uses_reduced_precision(self, like: Tensor) -> bool:
         """Return whether the closure rounds float32 weights, under autocast or as TF32."""
-        if layout.dtype != torch.float32:
+        if like.dtype != torch.float32:
             return False
         nodes = exact.graph(self.loss) if isinstance(self.loss, Tensor) else set()
         dtypes = {given.dtype for node in nodes for given in node._input_metadata}
@@ -327,38 +256,17 @@ class Evaluation:
             return True
 
         operations = ["matmul"]
-        if any(param.ndim > 2 for param in layout.params):
+        if any(param.ndim > 2 for param in self.params):
             operations.append("conv")
         if any("CudnnRnn" in node.name() for node in nodes):
             operations.append("rnn")
-        return any(precision.is_reduced(operation, layout.device) for operation in operations)
+        return any(precision.is_reduced(operation, like.device) for operation in operations)
 
 
-def _are_clipped_alike(first: Tensor, second: Tensor, layout: FlatLayout) -> Tensor:
-    """Return a flag that two gradients have the same norm, or the same largest entry."""
-    same_largest = first.new_zeros(())
-    if len(first):
-        largest = [torch.linalg.vector_norm(each, torch.inf) for each in (first, second)]
-        same_largest += (largest[0] == largest[1]) & (largest[0] > 0)
-    sums = torch.stack([dot(first, first), dot(second, second), same_largest])
-    first_squared, second_squared, same_largest = layout.sum_over_shards(sums)
-    same_norm = (first_squared - second_squared).abs() < SAME_NORM * first_squared
-    return same_norm | (same_largest > 0)
-
-
-def _obstacle_to_window(found: Reach) -> str | None:
-    """Return what is known, before the first call, to stand in the way of a second."""
-    if found.advances_iterator:
-        return "the closure draws from an iterator; fetch the batch before the step"
-    if trainers.holds_gradients(found.modules):
-        return "FSDP2 holds gradients from before the step; loop over micro-batches in the closure"
-    return None
-
-
-def _as_scalar(loss: Any, like: FlatLayout | Tensor) -> Tensor | None:
+def as_scalar(loss: Any, like: Tensor) -> Tensor | None:
     """Return what a closure returned as a scalar beside `like`, or None if it is no loss."""
     if isinstance(loss, Tensor):
         return local(loss.detach()).to(like.device, like.dtype).sum()
     if isinstance(loss, float):
-        return torch.full((), loss, dtype=like.dtype, device=like.device)
+        return like.new_full((), loss)
     return None

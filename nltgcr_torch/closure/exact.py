@@ -1,70 +1,44 @@
 """Exact products of the Hessian with a vector, by `torch.func.jvp` or by double backward."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
+from nltgcr_torch.closure.loss_closure import LossClosure, loss_of  # pickles look for it here
 
-class NoExactProduct(RuntimeError):
-    """The chosen back end cannot differentiate this loss twice."""
-
-
-class LossClosure:
-    """A closure made from a model and a function that returns its loss.
-
-    Calling it zeroes the model's gradients, computes the loss, calls backward and returns the
-    loss, so every optimizer accepts it. `NLTGCR` takes it as permission to evaluate the loss twice
-    in a step, which its window update needs. The exact `jvp` back ends need it too, because they
-    differentiate the loss themselves.
-
-    Args:
-        model: A module that holds all of the optimizer's parameters.
-        loss: A function without arguments that computes the loss. It does not call backward,
-            and it uses the same batch at every call.
-
-    Examples:
-        >>> model = torch.nn.Linear(2, 1)
-        >>> closure = LossClosure(model, lambda: model(torch.ones(4, 2)).square().mean())
-        >>> closure().shape, model.bias.grad.shape
-        (torch.Size([]), torch.Size([1]))
-    """
-
-    def __init__(self, model: nn.Module, loss: Callable[[], Tensor]) -> None:
-        if not isinstance(model, nn.Module) or not callable(loss):
-            raise TypeError(
-                f"LossClosure got model={type(model).__name__} and loss={type(loss).__name__}. "
-                "Pass a module and a function: LossClosure(model, lambda: criterion(model(x), y))."
-            )
-        self.model = model
-        self.loss = loss
-
-    def __call__(self) -> Tensor:
-        self.model.zero_grad()
-        loss = self.loss()
-        loss.backward()
-        return loss
+FINITE_DIFFERENCE = "finite-difference"
+NORMALISATIONS = (F.batch_norm, F.group_norm, F.instance_norm, F.layer_norm, F.rms_norm)
+EXACT = ("forward", "double-backward")
 
 
-def check(jvp: str, closure: object, params: Sequence[Tensor]) -> None:
-    """Raise an error unless this back end can differentiate the closure's loss."""
+def check_closure(jvp: str, closure: object) -> None:
+    """Raise a TypeError unless this closure hands over its loss."""
     if not isinstance(closure, LossClosure):
         raise TypeError(
             f"jvp={jvp!r} cannot use a closure that calls backward. Pass "
             "LossClosure(model, lambda: criterion(model(x), y)) to step, or use "
             "jvp='finite-difference'."
         )
+
+
+def check_model(jvp: str, closure: LossClosure, params: Sequence[Tensor]) -> None:
+    """Raise an error if this back end is known to fail on the closure's model."""
+    if jvp != "forward":
+        return
     in_model = {id(param) for param in closure.model.parameters()}
     if any(id(param) not in in_model for param in params):
         raise ValueError(
-            "LossClosure's model lacks some of the optimizer's parameters. Pass a module that "
-            "holds them all, such as an nn.ModuleList."
+            "jvp='forward' needs all of the optimizer's parameters in LossClosure's model. Pass a "
+            "list of modules that hold them all, or use jvp='double-backward'."
         )
-    if jvp == "forward" and _has_cuda_gated_rnn(closure.model):
+    if _has_cuda_gated_rnn(closure.model):
         raise RuntimeError(
             "jvp='forward' cannot run an LSTM or a GRU on CUDA, whose fused cells have no "
             "forward-mode derivative. Use jvp='double-backward' or jvp='finite-difference'."
@@ -83,20 +57,27 @@ def product(
     params: Sequence[Tensor],
     tangents: Sequence[Tensor],
     modules: Sequence[nn.Module],
+    written: Sequence[Tensor],
 ) -> Sequence[Tensor | None]:
     """Return the Hessian times `tangents`, as one tensor for each parameter.
 
     Args:
         modules: All that the closure may run.
+        written: Their tensors to which it may write.
+
+    Raises:
+        RuntimeError: If this back end cannot differentiate the loss twice.
     """
     has_rnn = any(isinstance(module, nn.RNNBase) for module in modules)
     try:
         with torch.enable_grad(), _twice_differentiable_kernels(has_rnn):
-            return BACK_ENDS[jvp](closure, params, tangents)
+            if jvp == "forward":
+                return _forward_over_reverse(closure, params, tangents, modules, written)
+            return _double_backward(closure, params, tangents)
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, AttributeError) as error:  # `get_parameter` fails under torch.func
-        raise NoExactProduct(
+        raise RuntimeError(
             f"jvp={jvp!r} cannot differentiate this loss twice; jvp='finite-difference' works with "
             f"any closure. The cause: {error}"
         ) from error
@@ -123,33 +104,49 @@ class PlainMeanSquare(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         is_plain_mean = kwargs.get("reduction") == "mean" and kwargs.get("weight") is None
-        if func is nn.functional.mse_loss and is_plain_mean:
+        if func is F.mse_loss and is_plain_mean:
             return func(*args, **kwargs | {"reduction": "none"}).mean()
         return func(*args, **kwargs)
+
+
+class Float32Normalisation(TorchFunctionMode):
+    """Under autocast, gives normalisations float32 inputs, or their tangents get the wrong dtype."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in NORMALISATIONS and torch.is_autocast_enabled(args[0].device.type):
+            args = (args[0].to(torch.promote_types(args[0].dtype, torch.float32)), *args[1:])
+        return func(*args, **(kwargs or {}))
 
 
 class _Loss(nn.Module):
     """Lets `functional_call` swap the model's parameters while the loss function runs."""
 
-    def __init__(self, closure: LossClosure) -> None:
+    def __init__(self, closure: LossClosure, modules: Sequence[nn.Module]) -> None:
         super().__init__()
         self.model = closure.model
+        inside = set(closure.model.modules())
+        self.others = nn.ModuleList(module for module in modules if module not in inside)
         self.forward = closure.loss
 
 
 def _forward_over_reverse(
-    closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
+    closure: LossClosure,
+    params: Sequence[Tensor],
+    tangents: Sequence[Tensor],
+    modules: Sequence[nn.Module],
+    written: Sequence[Tensor],
 ) -> Sequence[Tensor]:
-    module = _Loss(closure)
+    module = _Loss(closure, modules)
     ours = {id(param) for param in params}
-    names = {id(p): name for name, p in module.named_parameters()}
+    named = itertools.chain(module.named_parameters(), module.named_buffers())
+    names = {id(tensor): name for name, tensor in named}
 
     def loss(*weights: Tensor) -> tuple[Tensor, Tensor]:
         # torch.func lets a function write only to tensors that were made inside it.
-        tensors = {name: buffer.clone() for name, buffer in module.named_buffers()}
+        tensors = {names[id(x)]: x.clone() for x in written if id(x) in names}
         tensors |= {names[id(p)]: weight for p, weight in zip(params, weights, strict=True)}
-        with PlainMeanSquare():
-            value = torch.func.functional_call(module, tensors, ())
+        with PlainMeanSquare(), Float32Normalisation():
+            value = loss_of(torch.func.functional_call(module, tensors, ()))
         return value, value
 
     gradient = torch.func.grad(loss, tuple(range(len(params))), has_aux=True)
@@ -165,7 +162,7 @@ def _forward_over_reverse(
 def _double_backward(
     closure: LossClosure, params: Sequence[Tensor], tangents: Sequence[Tensor]
 ) -> Sequence[Tensor | None]:
-    loss = closure.loss()
+    loss = loss_of(closure.loss())
     for node in graph(loss):
         if isinstance(node, torch.autograd.function.BackwardCFunction):
             node.register_hook(_refuse_a_cut_graph)  # type: ignore[attr-defined]
@@ -199,6 +196,3 @@ def graph(output: Tensor) -> set[Any]:
             nodes.add(node)
             pending += [child for child, _ in node.next_functions]
     return nodes
-
-
-BACK_ENDS = {"forward": _forward_over_reverse, "double-backward": _double_backward}

@@ -1,7 +1,12 @@
 """Weight averaging, which takes the place of a decaying learning rate.
 
 Let z be the plain iterates and z̄ their running average. The weights are x = (1 − β) z + β z̄, as
-in Schedule-Free, where β is `momentum`. The state keeps only the offset z − z̄.
+in Schedule-Free, where β is `momentum`. The state keeps only the offset z − z̄. If the new iterate
+has the weight r in the average, a step z ← z − d becomes
+
+    offset ← offset − d
+    x      ← x − (1 − β) d + β r offset
+    offset ← (1 − r) offset
 """
 
 from typing import Any
@@ -9,7 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.core.layout import BucketLayout, Stacks
 from nltgcr_torch.core.settings import Settings
 
 
@@ -18,33 +22,13 @@ def newest_weight(count: Any, settings: Settings) -> Any:
     return (settings.averaging + 1) / (count + settings.averaging)
 
 
-def average(
-    update: Stacks, offset: Stacks, weights: Tensor, lags: Tensor, layout: BucketLayout
-) -> None:
-    """Turn an update of z into the change of x, divided by 1 − β, and advance the offset. In place.
+def retreat_share(weight: Tensor, momentum: Tensor, settings: Settings) -> Tensor:
+    """Return the multiple of the offset by which weights that have left the loss's domain go back.
+
+    The average lies at 1 − β. While the weights drift, one step is r / (1 − r) of the offset.
 
     Args:
-        weights: Of the new iterate in the average z̄: one for each parameter, or for all.
-        lags: β / (1 − β), likewise.
+        weight: r.
     """
-    torch._foreach_add_(offset.chunks, update.chunks)
-    paid = weights * lags
-    kept = 1 - weights
-    if weights.shape[0] == 1:
-        pieces = [
-            (*chunks, paid, kept) for chunks in zip(update.chunks, offset.chunks, strict=True)
-        ]
-    else:
-        factors = layout.broadcast(paid), layout.broadcast(kept)
-        pieces = list(zip(update.parts, offset.parts, *factors, strict=True))
-    for change, distance, pay, keep in pieces:
-        change.addcmul_(distance, pay)
-        distance.mul_(keep)
-
-
-def count_oscillations(
-    oscillations: Tensor, opposed: Tensor, taken: Tensor, settings: Settings
-) -> Tensor:
-    """Return the decaying count of steps at which the gradient `opposed` the offset."""
-    decayed = oscillations.addcmul(oscillations, taken, value=-settings.oscillation_decay)
-    return decayed.add_(opposed)
+    one_step = (weight / (1 - weight)).clamp_(0, 1)
+    return torch.maximum(1 - momentum, one_step.mul_(settings.retreat_steps))

@@ -6,24 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.core.layout import split
-from nltgcr_torch.core.preconditioner import Preconditioner, Sketching, Statistics
+from nltgcr_torch.core.preconditioner import Preconditioner, Statistics
 from nltgcr_torch.core.settings import Settings
+from nltgcr_torch.core.stacks import split
 
 SHIFT = 1e-4  # holds directions of no variance still, where rounding would scramble them
 
 
 @dataclass(frozen=True)
 class Phase:
-    """Which of the occasional updates a bucket's step includes."""
+    """Which of the occasional updates a step includes."""
 
     sketches: bool
     bases: bool
-    is_masked: bool  # whether only some matrices are due, so that the device must tell which
-
-    @property
-    def sketching(self) -> Sketching:
-        return Sketching.NOW if self.sketches else Sketching.SKIP
+    is_masked: bool = False  # whether the device must tell from its own counts what is due
 
 
 def is_basis_due(step: Any, settings: Settings) -> Any:
@@ -59,10 +55,10 @@ def follow_eigenvectors(
         weights = weights * is_sketch_due(steps, preconditioner.settings)
         enabled &= is_basis_due(steps, preconditioner.settings)
 
-    shapes = layout.member_shapes[: len(layout.stacks)]
+    shapes = [(stack.count, 1, 1) for stack in layout.stacks]
     by_stack = list(zip(split(weights, shapes), split(enabled, shapes), strict=True))
     for factor, side in zip(preconditioner.factors, statistics, strict=True):
-        stacks = zip(factor.basis, factor.sketch, side.multiply_sketches(), by_stack, strict=True)
+        stacks = zip(factor.basis, factor.sketch, side.sketches, by_stack, strict=True)
         for basis, sketch, new_sketch, (weight, is_enabled) in stacks:
             sketch.lerp_(new_sketch, weight)
             if phase.bases:

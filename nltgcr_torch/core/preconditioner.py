@@ -10,18 +10,17 @@ For one side of a gradient G with n rows, and a basis U of k orthonormal rows:
     G        ← G / √(rows / mean(rows))                 row by row
 
 The input side goes first, and the output side works on its result. A vector has only the last two
-lines. This changes the gradient's shape; `minibatch.py` sets its size.
+lines. This changes the gradient's shape; the caller sets its size.
 """
 
-from dataclasses import dataclass, field
-from enum import Enum, auto
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-from nltgcr_torch.core.layout import BucketLayout, SideLayout, Stacks, join, split
 from nltgcr_torch.core.settings import Settings
+from nltgcr_torch.core.stacks import SideLayout, StackLayout, join, split
 from nltgcr_torch.utils.tensors import CPU_TEMPORARY
 
 # On more entries than this, a CPU's `vector_norm` of columns is five times slower than `vecdot`.
@@ -44,100 +43,98 @@ class Factor:
         return [self.leading, self.residual, self.rows]
 
 
-class Sketching(Enum):
-    """What a step does about the product UGGᵀ, which only every fourth step needs."""
-
-    SKIP = auto()
-    NOW = auto()
-    LATER = auto()  # keep its two factors, so that one compiled function serves every step
-
-
 @dataclass
 class Statistics:
-    """What a gradient has taught one side. The state does not hold it yet."""
+    """What a gradient has taught one side, which the state does not hold yet."""
 
     emas: list[Tensor]  # the new values of `Factor.emas`
-    sketches: list[Tensor] = field(default_factory=list)  # UGGᵀ, for each stack
-    sketch_factors: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # or UG and G
-
-    def multiply_sketches(self) -> list[Tensor]:
-        """Return UGGᵀ for each stack, whether the step has computed it or left it for later."""
-        return self.sketches or [torch.bmm(C, G.mT) for C, G in self.sketch_factors]
-
-
-@dataclass
-class RowScaling:
-    """The preconditioner's last stage, left undone so that the step size can join it."""
-
-    rows: list[Tensor]  # views of the gradient: each stack of matrices, then all vectors
-    scale: Tensor  # for each row
-    squared_norms: Tensor  # of each parameter's gradient, once its rows are scaled
-    layout: SideLayout
-
-    def apply(self, factors: Tensor) -> None:
-        """Scale the rows in place, and each parameter's by its own factor besides."""
-        scale = self.scale.mul_(self.layout.rows.spread(factors))
-        _scale_rows(self.rows, scale, self.layout)
+    sketches: list[Tensor]  # UGGᵀ for each stack, if that was asked for
+    shrink: Tensor | None  # the resulting factor on each leading direction, if there are matrices
+    row_scale: Tensor  # and on each row
 
 
 @dataclass
 class Preconditioner:
-    """The preconditioner of one bucket."""
+    """The preconditioner of one bucket. Its methods change the *parts* of a gradient in place."""
 
-    layout: BucketLayout
+    layout: StackLayout
     input: Factor
     output: Factor
     settings: Settings
 
     @property
     def factors(self) -> list[Factor]:
-        """The sides that are in use, in the order of the statistics that `precondition` returns."""
+        """The sides that are in use, in the order of the statistics that `learn` returns."""
         return [self.input, self.output] if self.layout.stacks else [self.output]
 
-    def precondition(
-        self, gradient: Stacks, squared_norms: Tensor, ema_weights: Tensor, sketching: Sketching
-    ) -> tuple[RowScaling, list[Statistics]]:
-        """Precondition a gradient in place, by statistics that include it. No state changes.
+    def _sides(self, parts: list[Tensor]) -> list[tuple[Factor, SideLayout, list[Tensor]]]:
+        """Return each side that is in use, with the views of the parts whose rows it scales."""
+        layout = self.layout
+        columns = [matrices.mT for matrices in parts[: len(layout.stacks)]]
+        output = (self.output, layout.output, parts)
+        return [(self.input, layout.input, columns), output] if columns else [output]
+
+    def learn(
+        self,
+        parts: list[Tensor],
+        squared_norms: Tensor,
+        ema_weights: Tensor,
+        sketches: bool,
+        is_diagonal: Tensor | None = None,
+    ) -> tuple[list[Statistics], Tensor]:
+        """Precondition a gradient by statistics that include it, up to `finish`. No state changes.
 
         Args:
-            squared_norms: Of each matrix of the gradient.
+            squared_norms: Of each parameter's gradient.
             ema_weights: Of this gradient in the EMAs: one for each parameter, or one for all.
+            sketches: Whether to compute UGGᵀ too.
+            is_diagonal: A flag for each parameter that only its rows and columns are to be scaled.
+
+        Returns:
+            The statistics of each side, and the mean square of each parameter's result.
         """
-        layout = self.layout
         statistics = []
-        if layout.stacks:
-            columns = [matrices.mT for matrices in gradient.parts[: len(layout.stacks)]]
-            weights = ema_weights[: layout.matrix_count]
-            scaling, side = self._side("input", columns, squared_norms, weights, sketching)
-            _scale_rows(columns, scaling.scale, layout.input)
-            squared_norms = scaling.squared_norms
+        count = self.layout.matrix_count
+        for factor, layout, rows in self._sides(parts):
+            weights = ema_weights[: layout.rows.count]
+            side, squared_norms = self._learn_side(
+                factor, layout, rows, squared_norms[:count], weights, sketches, is_diagonal
+            )
+            if factor is self.input:
+                _scale_rows(rows, side.row_scale, layout)
             statistics.append(side)
+        return statistics, squared_norms / self.layout.whole_sizes
 
-        scaling, side = self._side("output", gradient.parts, squared_norms, ema_weights, sketching)
-        return scaling, [*statistics, side]
+    def finish(self, parts: list[Tensor], statistics: list[Statistics], factors: Tensor) -> None:
+        """Scale the output side's rows, and in the same pass each parameter by its own factor."""
+        layout = self.layout.output
+        _scale_rows(parts, statistics[-1].row_scale.mul_(layout.rows.spread(factors)), layout)
 
-    def _side(
+    def repeat(self, parts: list[Tensor], statistics: list[Statistics]) -> None:
+        """Multiply another vector by the same matrix as `learn` and `finish` did the gradient."""
+        for (factor, layout, rows), side in zip(self._sides(parts), statistics, strict=True):
+            if side.shrink is not None:
+                _shrink(rows, _components(rows, factor), factor, side.shrink, layout)
+            _scale_rows(rows, side.row_scale, layout)
+
+    def _learn_side(
         self,
-        side: str,
+        stored: Factor,
+        layout: SideLayout,
         rows: list[Tensor],
         squared_norms: Tensor,
         ema_weights: Tensor,
-        sketching: Sketching,
-    ) -> tuple[RowScaling, Statistics]:
-        """Shrink one side's leading components in place, and return the scaling of its rows."""
-        layout: SideLayout = getattr(self.layout, side)
-        stored: Factor = getattr(self, side)
+        sketches: bool,
+        is_diagonal: Tensor | None,
+    ) -> tuple[Statistics, Tensor]:
+        """Shrink one side's leading components. Also return the squared norms of scaled rows."""
         factor = Factor(stored.basis, stored.sketch, *stored.emas)
-        matrices = rows[: len(factor.basis)]
-        statistics = Statistics([])
-
-        if matrices:
-            components = [torch.bmm(U, G) for U, G in zip(factor.basis, matrices, strict=True)]
-            pairs = list(zip(components, matrices, strict=True))
-            if sketching is Sketching.NOW:
-                statistics.sketches = [torch.bmm(C, G.mT) for C, G in pairs]
-            elif sketching is Sketching.LATER:
-                statistics.sketch_factors = [(C.clone(), G.clone()) for C, G in pairs]
+        new_sketches = []
+        shrink = None
+        if factor.basis:
+            components = _components(rows, factor)
+            if sketches:
+                new_sketches = [torch.bmm(C, G.mT) for C, G in zip(components, rows, strict=False)]
 
             leading = _squared_row_norms(components)
             outside = squared_norms - layout.directions.sum(leading)
@@ -145,55 +142,45 @@ class Preconditioner:
             weights = ema_weights[: self.layout.matrix_count]
             factor.leading = factor.leading.lerp(leading, layout.directions.spread(weights))
             factor.residual = factor.residual.lerp(outside.div_(layout.residual_sizes), weights)
-            _shrink(matrices, components, factor, self._shrink_factors(factor, layout), layout)
+            shrink = self._shrink_factors(factor, layout)
+            if is_diagonal is not None:
+                flags = layout.directions.spread(is_diagonal[: self.layout.matrix_count])
+                shrink.masked_fill_(flags.bool(), 1)
+            _shrink(rows, components, factor, shrink, layout)
 
         row_squares = _squared_row_norms(rows)
         factor.rows = factor.rows.lerp(row_squares, layout.rows.spread(ema_weights))
         scale = self._row_scale(factor, layout)
         scaled_squares = row_squares.mul_(scale).mul_(scale)
         squared_norms = self.layout.sum_over_rows(layout.rows.sum(scaled_squares))
-        statistics.emas = factor.emas
-        return RowScaling(rows, scale, squared_norms, layout), statistics
+        return Statistics(factor.emas, new_sketches, shrink, scale), squared_norms
 
     def store(self, statistics: list[Statistics], flag: Tensor | None = None) -> None:
         """Write new EMAs to the state. With a flag on the device, do so only if that is set."""
         stored = [ema for factor in self.factors for ema in factor.emas]
         new = [ema for side in statistics for ema in side.emas]
         if flag is not None:
+            flag = flag.to(stored[0].device)
             new = [torch.where(flag, ema, old) for ema, old in zip(new, stored, strict=True)]
         torch._foreach_copy_(stored, new)
 
-    def apply_symmetric(self, vector: Stacks, factors: Tensor) -> None:
-        """Multiply a vector in place by a symmetric form of the preconditioner, and by `factors`.
+    def apply_symmetric(self, parts: list[Tensor], factors: Tensor) -> None:
+        """Multiply a vector by a symmetric form of the stored preconditioner, and by `factors`.
 
         Conjugate directions need a symmetric matrix. With W for a side's shrinking and D for the
         scaling of its rows, this applies W^½ D W^½ in place of D W. The state stays as it is.
         """
-        if self.layout.stacks:
-            columns = [matrices.mT for matrices in vector.parts[: len(self.layout.stacks)]]
-            self._apply_symmetric_side("input", columns, None)
-        self._apply_symmetric_side("output", vector.parts, factors)
-
-    def _apply_symmetric_side(self, side: str, rows: list[Tensor], factors: Tensor | None) -> None:
-        layout: SideLayout = getattr(self.layout, side)
-        factor: Factor = getattr(self, side)
-        matrices = rows[: len(factor.basis)]
-        scale = self._row_scale(factor, layout)
-        if factors is not None:
-            scale.mul_(layout.rows.spread(factors))
-        if not matrices:
+        for factor, layout, rows in self._sides(parts):
+            scale = self._row_scale(factor, layout)
+            if factor is self.output:
+                scale.mul_(layout.rows.spread(factors))
+            if not factor.basis:
+                _scale_rows(rows, scale, layout)
+                continue
+            half_shrink = self._shrink_factors(factor, layout).sqrt_()
+            _shrink(rows, _components(rows, factor), factor, half_shrink, layout)
             _scale_rows(rows, scale, layout)
-            return
-
-        half_shrink = self._shrink_factors(factor, layout).sqrt_()
-
-        def shrink_by_half() -> None:
-            components = [torch.bmm(U, G) for U, G in zip(factor.basis, matrices, strict=True)]
-            _shrink(matrices, components, factor, half_shrink, layout)
-
-        shrink_by_half()
-        _scale_rows(rows, scale, layout)
-        shrink_by_half()
+            _shrink(rows, _components(rows, factor), factor, half_shrink, layout)
 
     def _shrink_factors(self, factor: Factor, layout: SideLayout) -> Tensor:
         """Return the factors that bring each leading direction to the level of the others."""
@@ -213,23 +200,18 @@ class Preconditioner:
         return torch.addcdiv(layout.row_floors, factor.rows, layout.rows.spread(mean)).rsqrt_()
 
 
+def _components(rows: list[Tensor], factor: Factor) -> list[Tensor]:
+    """Return C = UG for each stack. The vectors, which come last, have none."""
+    return [torch.bmm(U, G) for U, G in zip(factor.basis, rows, strict=False)]
+
+
 def _shrink(
-    matrices: list[Tensor],
-    components: list[Tensor],
-    factor: Factor,
-    shrink: Tensor,
-    layout: SideLayout,
+    rows: list[Tensor], components: list[Tensor], factor: Factor, shrink: Tensor, layout: SideLayout
 ) -> None:
     """G ← G + Uᵀ (shrink − 1) C for each stack. It overwrites the components."""
     changes = split(shrink - 1, layout.direction_shapes)
-    for G, U, C, change in zip(matrices, factor.basis, components, changes, strict=True):
-        C.mul_(change)
-        if not torch.compiler.is_compiling():
-            G.baddbmm_(U.mT, C)
-        elif G.is_contiguous():  # a compiled `baddbmm_` would first copy G, and transpose it
-            G.add_(torch.bmm(U.mT, C))
-        else:
-            G.mT.add_(torch.bmm(C.mT, U))
+    for G, U, C, change in zip(rows, factor.basis, components, changes, strict=False):
+        G.baddbmm_(U.mT, C.mul_(change))
 
 
 def _scale_rows(rows: list[Tensor], scale: Tensor, layout: SideLayout) -> None:
@@ -246,7 +228,7 @@ def _squared_row_norms(rows: list[Tensor]) -> Tensor:
 def _row_norms(matrices: Tensor) -> Tensor:
     """Return the norm of each row of a stack, which may be a transposed view."""
     is_strided = matrices.is_cpu and not matrices.is_contiguous()
-    if not is_strided or matrices.numel() <= MAX_STRIDED_NORM or torch.compiler.is_compiling():
+    if not is_strided or matrices.numel() <= MAX_STRIDED_NORM:
         return vector_norm(matrices, dim=2)
     count, rows, _ = matrices.shape
     first, *others = matrices.split(max(1, CPU_TEMPORARY // (count * rows)), dim=2)

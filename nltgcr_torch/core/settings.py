@@ -1,4 +1,4 @@
-"""The constants of the two minibatch updates. docs/default.md shows where each enters."""
+"""The constants of the minibatch rule. docs/default.md shows where each enters."""
 
 from dataclasses import dataclass
 
@@ -32,11 +32,17 @@ class Settings:
     """These do not count towards that peak, since a run's first gradients can have any size."""
     max_update_rms: float = 2.0
     """The clip on the update, for a gradient that is much larger than the scale expects."""
+    min_vector_share: float = 1 / 30
+    """Of the step size, for a vector whose gradient outweighs those of all matrices together."""
 
     # The step size
 
     relative_step: float = 0.04
-    """The resting step size, as a fraction of a typical weight."""
+    """The first step size, as a fraction of a typical weight."""
+    fresh_factor: float = 2.0
+    """Fresh weights rest up to this much higher, since longer steps generalise better."""
+    max_relative_step: float = 0.4
+    """That factor stops at this fraction of their std, or small weights would be drowned."""
     pretrained_width: float = 32
     """Pretrained layers that are wider than this rest lower, in proportion."""
     update_ema_decay: float = 0.9
@@ -56,35 +62,55 @@ class Settings:
     pull_to_rest: float = 0.09
     """Under pure noise the hypergradient is zero at any step size, which would then wander."""
     ceiling: float = 30.0
-    """On step size / resting value. Feedback that comes late would raise it without end."""
+    """On the step size, over the value that suits the weights. Late feedback would raise it."""
+
+    # Gradients that change for good: turns and surges
+
+    agreement: float = 1.0
+    """A hypergradient above this shows that successive batches agree, which an outlier's do not."""
+    event_decay: float = 0.002
+    """Of the counts of turns and surges in a step. It must be slow enough to span several."""
+    max_turns: float = 2.0
+    """More recent turns than this suspend the average, whose lag feeds the swings of a GAN."""
+    oscillating_step: float = 2 / 3
+    """The ceiling meanwhile, over the resting step size. No average then damps the swings."""
+    surge: float = 2.5
+    """A step's descent that is this many times its recent mean comes from other data."""
+    free_surges: float = 4.0
+    """One change of the data gives up to this many surges, and must not slow the steps."""
+    surge_cut: float = 0.7
+    """Each further one lowers log(ceiling) by this, until a run of batches is no longer fitted."""
+    lowest_ceiling: float = 0.2
+    """Over the resting step size. With less, the damage of the first long steps would stay."""
+
+    # Steps that are not finite
+
+    patience: int = 3
+    """Skipped steps in a row that may be bad luck. After one more, the weights go back."""
+    retreat_steps: float = 2.0
+    """They go to the average, or by this many steps if that is further, as it is early in a run."""
+    retreat_cut: float = 4.0
+    """Divides the step size then, or the next steps would leave the loss's domain again."""
 
     # Weight averaging
 
     averaging: float = 6.0
     """The average spans about the last 1 / (this + 1) of the run. A longer one lags."""
-    max_oscillations: float = 2.0
-    """More recent oscillations than this suspend the average, whose lag feeds those of a GAN."""
-    oscillating_step: float = 2 / 3
-    """The step size at each turn meanwhile, over its resting value. No average damps the swings."""
-    recent_turn: float = 0.5
-    """Above this count the step size is held back, or sorted batches would drive it up."""
-    oscillation_decay: float = 0.002
-    """Decay of the oscillation count in a step. It must be slow enough to span one oscillation."""
 
     # The window update
 
+    probe_length: float = 0.1
+    """Of a step. A shorter one would be lost in bfloat16's rounding, and a longer one is noisier."""
+    sharpness: float = 0.1
+    """The weight of γ M H u in a step. At `probe_length`, it follows the gradient at the probe."""
     window_misfit: float = 2.0
-    """Stored pairs that change a direction's curvature by this factor do not fit the batch."""
-    window_warm_up: float = 20
-    """Steps over which the bound on the step rises to `ceiling` resting step sizes."""
-    window_ema_weight: float = 0.1
-    """Of the newest step, in the geometric EMA of the steps' lengths."""
-    window_growth: float = 3.0
-    """On a step's length over that EMA. One batch with no curvature would undo a long fit."""
+    """Stored pairs that change a direction's curvature or length by this factor do not fit."""
+    max_correction: float = 2.0
+    """On the corrected step's length, over an ordinary one's. A stored pair may be far off."""
 
-    # Loops
+    # Full batches
 
     alike_cosine: float = 0.5
     """Successive gradients with a larger |cosine| than this may be of the same batch."""
-    smooth_decay: float = 0.94
-    """An `lr` that keeps this fraction or more in a step is decaying. Less is a deliberate cut."""
+    first_steps: int = 8
+    """A full batch is looked for only in these steps, since looking waits for the device."""

@@ -1,25 +1,26 @@
-"""Adapting the step size γ = γ₀ exp(ℓ) by its hypergradient.
+"""Adapting the step size γ = γ₀ exp(ℓ) by its hypergradient, and the guards on that.
 
 The derivative of the loss with respect to the length of the recent updates is −g · EMA(updates).
 It is zero when the new gradient is orthogonal to the directions just searched, which is the
 Galerkin condition that nlTGCR imposes on its window.
+
+All arguments are vectors over the parameters, or single values that stand for all of them.
 """
 
+import math
+
+import torch
 from torch import Tensor
 
 from nltgcr_torch.core.settings import Settings
 
 
 def update_descent(
-    descent: Tensor,
-    gradient_dot_update: Tensor,
-    ema_step: Tensor,
-    taken: Tensor,
-    settings: Settings,
+    descent: Tensor, gradient_dot_update: Tensor, ema_step: Tensor, settings: Settings
 ) -> Tensor:
     """Return the new EMA of gradient · update. Dividing by it makes the hypergradient unitless."""
-    span = ema_step.clamp(1, 1 / (1 - settings.update_ema_decay))
-    return descent.lerp(gradient_dot_update, taken / span)
+    span = ema_step.clamp_max(1 / (1 - settings.update_ema_decay))
+    return descent.lerp(gradient_dot_update, span.reciprocal_())
 
 
 def update_log_scale(
@@ -42,3 +43,44 @@ def update_log_scale(
     error = error.sub_(log_scale, alpha=settings.pull_to_rest)
     change = error.clamp_(-1, settings.max_hypergradient).mul_(speed)
     return log_scale + change.clamp_max_(settings.max_change)
+
+
+def count_events(count: Tensor, happened: Tensor, settings: Settings) -> Tensor:
+    """Return a decaying count of the steps at which something happened."""
+    return count.mul(1 - settings.event_decay).add_(happened)
+
+
+def guarded_ceiling(
+    went_too_far: Tensor, is_oscillating: Tensor, surges: Tensor, settings: Settings
+) -> Tensor:
+    """Return the highest ℓ that recent events allow, or infinity.
+
+    While gradients agree, the step size climbs. That is right if they lead to a minimum. It is
+    wrong if they lead along one swing of a game, or to the best fit of one class out of many, and
+    only the later gradients can show that.
+
+    Args:
+        went_too_far: Whether this gradient opposed the weights' travel, or surged.
+        is_oscillating: Whether there have been many turns.
+        surges: Their decaying count. Many show that each run of batches undoes the last one's fit.
+    """
+    excess = surges - settings.free_surges
+    lowered = excess.mul(-settings.surge_cut).clamp_min_(math.log(settings.lowest_ceiling))
+    ceiling = lowered.masked_fill_(excess <= 0, math.inf)
+    ceiling = torch.where(went_too_far, ceiling.clamp_max(0), ceiling)
+    oscillating = ceiling.clamp_max(math.log(settings.oscillating_step))
+    return torch.where(is_oscillating, oscillating, ceiling)
+
+
+def vector_shares(effects: Tensor, is_matrix: Tensor, settings: Settings) -> Tensor:
+    """Return the share of the step size that suits each parameter, if it is a vector.
+
+    The step size is read from the matrices. The loss can be far more sensitive to a vector, such as
+    the decay rates of a long recurrence, and then the very first step would be too long for it.
+
+    Args:
+        effects: How much a step of one size in every entry would change the loss.
+        is_matrix: 1 for each weight matrix, and 0 for the other parameters.
+    """
+    shares = (effects.dot(is_matrix) / effects).nan_to_num_(1.0).sqrt_()
+    return shares.clamp_(settings.min_vector_share, 1)

@@ -1,4 +1,4 @@
-"""The p/v recurrence of Algorithms 1 and 2, which the optimizer and every solver share.
+"""The p/v recurrence of Algorithms 1 and 2, which the solvers and the paper's optimizer share.
 
     line of Algorithm 2 (of Algorithm 1)                here
     6 (5)          y = Vᵀr                              project
@@ -14,9 +14,8 @@ Departures from the printed text:
   the same, for one kernel and one all-reduce in place of m.
 """
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -131,36 +130,6 @@ class Window:
         """Return the part of a new pair that the window does not span."""
         beta = self.project(v)
         return self.direction(beta, p, -1), self.product(beta, v, -1)
-
-    def orthogonalize_in_turn(self, p: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, against one row after another, for pairs that come from different Jacobians."""
-        for row in range(len(self)):
-            pair = replace(self, p=self.p[row : row + 1], v=self.v[row : row + 1], pushed=1)
-            p, v = pair.orthogonalize(p, v)
-        return p, v
-
-    def dots(self, *pairs: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-        """Return the inner product of each pair of real vectors, with one sum over the shards."""
-        products = torch.stack([dot(first, second) for first, second in pairs])
-        return (self.total(products) if self.total else products).unbind()
-
-    def forget_if(self, flag: Tensor) -> None:
-        """Zero all pairs if a flag on the device is set."""
-        keep = (~flag).to(self.p.dtype)
-        self.p.mul_(keep)
-        self.v.mul_(keep)
-
-    def push_if(self, flag: Tensor, p: Tensor, v: Tensor, norm: Tensor) -> None:
-        """Store a pair if a flag on the device is set. It overwrites the arguments.
-
-        The host cannot know the flag, so it cannot turn the ring. The window must count as full,
-        and its rows move up instead: the oldest is always the first.
-        """
-        weight = flag.to(self.p.dtype)
-        for rows, new in ((self.p, p), (self.v, v)):
-            for older, newer in itertools.pairwise(rows):
-                older.lerp_(newer, weight)
-            rows[-1].lerp_(new.mul_(weight / norm), weight)
 
     def push(self, p: Tensor, v: Tensor, norm: float | Tensor, w: Tensor | None = None) -> None:
         """Store an orthogonalised pair; `norm` is ‖v‖, or √(p·v) in a conjugate window."""

@@ -1,23 +1,22 @@
-"""One call of `step`, as the updates that keep a window see it."""
+"""One call of `step`, as the full-batch update and the paper's method see it.
+
+Both decide on the host, and work on one flat tensor of all parameters. That is the buffer itself,
+unless the parameters differ in device or dtype. Then the buffers lie end to end on the first device.
+"""
 
 import math
-from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.closure.evaluation import Evaluation
-from nltgcr_torch.plan.flat import FlatLayout
-from nltgcr_torch.plan.schedule import (
-    decay_fraction,
-    decoupled_decay,
-    is_moving,
-    l2_coefficient,
-    saved_up_decay,
-)
-from nltgcr_torch.plan.state import Groups
-from nltgcr_torch.utils.tensors import dot, local
+from nltgcr_torch.buckets.buckets import Buckets
+from nltgcr_torch.buckets.layout import Vector
+from nltgcr_torch.closure.evaluation import Evaluation, as_scalar
+from nltgcr_torch.utils import distributed
+from nltgcr_torch.utils.tensors import dot
 
 
 class NotFinite(Exception):
@@ -27,108 +26,126 @@ class NotFinite(Exception):
 class FlatStep:
     """The gradient that this call found, and the weights that it may move.
 
+    If the parameters are sharded, each rank's tensors hold its own shards.
+
     Attributes:
         closure: What can be asked of the closure; None in a plain `step()`.
-        moving: For each group, the places of the parameters that have a gradient and lr ≠ 0.
-        still: The places of all other parameters.
-        maximized: The places of the moving parameters whose group maximizes.
-        l2_places: For each coefficient of an L2 term, the places of the moving parameters with it.
+        options: Those that all groups share.
+        whole_size: The entries on all ranks.
+        rounding: The machine epsilon of the least precise parameter.
+        longest_step: A length beyond which some parameter's dtype might overflow.
     """
 
-    def __init__(self, layout: FlatLayout, groups: Groups, closure: Evaluation | None) -> None:
-        self.layout = layout
-        self.groups = groups
-        self.options = groups[0]
+    def __init__(self, buckets: Buckets, closure: Evaluation | None) -> None:
+        self.buckets = buckets
+        self.layout = layout = buckets.layout
+        self.groups = buckets.groups
+        self.options = buckets.groups[0]
         self.closure = closure
+        self.sizes = [buffer.size for buffer in layout.buffers]
+        self.whole_size = sum(member.form.size for member in layout.members)
+        kinds = [torch.finfo(buffer.weights_dtype) for buffer in layout.buffers]
+        self.rounding = max(kind.eps for kind in kinds)
+        self.longest_step = min(kind.max for kind in kinds) / 1000
+        self.sum_over_shards = layout.buffers[0].sum_over_shards
+        self._scale = closure.inverse_scale(layout.like) if closure else None
 
-        places = {id(p): place for place, p in enumerate(layout.params) if p.grad is not None}
-        self.moving: list[list[int]] = []
-        self.maximized: list[int] = []
-        self.l2_places: dict[float, list[int]] = defaultdict(list)
-        for group in groups:
-            params = group["params"] if is_moving(group) else []
-            self.moving.append([places[id(param)] for param in params if id(param) in places])
-            if group["maximize"]:
-                self.maximized += self.moving[-1]
-            if l2_coefficient(group) and self.moving[-1]:
-                self.l2_places[l2_coefficient(group)] += self.moving[-1]
-        self.still = sorted(set(range(len(layout.params))).difference(*self.moving))
+    def vector(self, flat: Tensor) -> Vector:
+        """Return the flat tensor as a vector, which shares its memory."""
+        return Vector(self.layout, list(flat.split_with_sizes(self.sizes)))
+
+    def empty(self) -> Tensor:
+        return self.layout.like.new_empty(sum(self.sizes))
+
+    @contextmanager
+    def window_rows(self) -> Iterator[Tensor]:
+        """Yield the rows that the state holds for the window."""
+        stored = self.buckets.storage.rows
+        if len(stored) == 1:
+            yield stored[0]
+            return
+        rows = torch.cat([each.to(self.layout.like) for each in stored], 1)
+        try:
+            yield rows
+        finally:
+            for each, part in zip(stored, rows.split_with_sizes(self.sizes, 1), strict=True):
+                each.copy_(part)
 
     def largest_lr(self) -> float:
         return max(float(group["lr"]) for group in self.groups)
 
+    def weights(self, out: Tensor | None = None) -> Tensor:
+        flat = self.empty() if out is None else out
+        self.layout.gather(self.layout.params, self.vector(flat))
+        return flat
+
     def gradient(self) -> Tensor:
-        """Return the unscaled gradient of what the step lowers, as a new flat vector."""
-        gradient = self.layout.gather([param.grad for param in self.layout.params])
-        gradient = self._for_descent(gradient)
-        if self.closure:
-            self.closure.unscale(gradient)
-        if self.l2_places:
-            self._add_l2(gradient, self.layout.gather(self.layout.params))
-        return gradient
+        """Return the unscaled gradient of what the step lowers."""
+        flat = self.empty()
+        self.buckets.for_descent(self.buckets.gather_gradient(self.vector(flat)), self._scale)
+        return flat
 
-    def _add_l2(self, target: Tensor, source: Tensor) -> Tensor:
-        """Add a flat vector, times each group's L2 coefficient, to another. In place."""
-        targets = self.layout.views(target)
-        sources = self.layout.views(source)
-        for coefficient, places in self.l2_places.items():
-            chosen = [sources[place] for place in places]
-            torch._foreach_add_([targets[place] for place in places], chosen, alpha=coefficient)
-        return target
+    def hessian_product(self, p: Tensor, rounds: bool = False) -> Tensor:
+        """Return Hp. With `rounds`, first round p, in place, as the weights can hold it."""
+        assert self.closure is not None
+        # `read` finds a bad gradient later. Until then, the model must not see NaN weights.
+        self.zero_still(p.nan_to_num_(0.0, 0.0, 0.0))
+        if rounds:
+            x = self.weights()
+            pairs = zip(self.vector(x + p).flats, self.layout.buffers, strict=True)
+            moved = [flat.to(buffer.weights_dtype).to(p.dtype) for flat, buffer in pairs]
+            torch.sub(torch.cat(moved), x, out=p)
+        step = self.vector(p)
+        product = self.closure.hessian_product(self.buckets, step)
+        return self.layout.join(self.buckets.for_descent(product, self._scale, step).flats)
 
-    def _l2_penalty(self, update: Tensor | None = None) -> Tensor:
-        """Return this rank's term of the penalty whose gradient is the L2 term, at x + update."""
-        x = self.layout.gather(self.layout.params)
-        if update is not None:
-            x += update
-        return dot(x, self._add_l2(torch.zeros_like(x), x)) / 2
-
-    def _for_descent(self, flat: Tensor) -> Tensor:
-        """Negate the entries of groups that maximize, and zero those that stay still. In place."""
-        if self.maximized:
-            views = self.layout.views(flat)
-            torch._foreach_neg_([views[place] for place in self.maximized])
-        return self.zero_still(flat)
+    def repeat_error(self) -> Tensor:
+        """Return the change of the unscaled gradient, in another call at the same weights."""
+        assert self.closure is not None
+        change = self.layout.join(self.closure.gradient_change(self.buckets, None).flats)
+        return change if self._scale is None else change.mul_(self._scale)
 
     def zero_still(self, flat: Tensor) -> Tensor:
         """Zero, in place, the entries of the parameters that this step does not move."""
-        if self.still:
-            views = self.layout.views(flat)
-            torch._foreach_zero_([views[place] for place in self.still])
+        if not all(self.buckets.active):
+            self.vector(flat).mul_(self.buckets.active_mask)
         return flat
 
     def loss_sign(self) -> int:
         """Return 1 if the step lowers the loss, −1 if it raises it, and 0 if groups differ."""
-        if not self.maximized:
-            return 1
-        moving = sum(len(places) for places in self.moving)
-        return -1 if len(self.maximized) == moving else 0
+        signs = {
+            self.groups[each.group_index]["maximize"] for each in self.buckets.active_members()
+        }
+        return 0 if len(signs) > 1 else -1 if signs.pop() else 1
 
     def loss_term(self) -> Tensor | None:
         """Return this rank's term of the loss that the step lowers, if there is such a loss."""
-        if self.closure is None or self.loss_sign() == 0:
+        closure = self.closure
+        if closure is None or not closure.ranks.agree or self.loss_sign() == 0:
             return None
-        term = self.closure.loss_term(self.layout)
-        if term is None:
-            return None
-        term = self.loss_sign() * term
-        return term + self._l2_penalty() if self.l2_places else term
+        loss = as_scalar(closure.loss, self.layout.like)
+        return None if loss is None else self._term(loss * closure.micro_batches)
 
     def loss_at(self, update: Tensor | None) -> float:
         """Return the loss that the step lowers, at x + update or at x. It may be NaN."""
         assert self.closure is not None
-        penalty = 0.0
-        if self.l2_places:
-            penalty = self.layout.sum_over_shards(self._l2_penalty(update)).item()
-        return self.loss_sign() * self.closure.loss_at(self.layout, update) + penalty
+        loss = as_scalar(self.closure.loss, self.layout.like)
+        if loss is not None and update is not None:
+            loss = self.closure.loss_at(self.buckets, self.vector(update))
+        if loss is None:
+            raise TypeError("line_search=True needs the loss, but the closure returned None.")
+        return self.closure.ranks.mean(self.sum_over_shards(self._term(loss, update))).item()
 
-    def hessian_product(self, p: Tensor) -> Tensor:
-        """Return Hp. A finite difference first rounds p, in place, as the weights can hold it."""
-        assert self.closure is not None
-        # `read` finds a bad gradient later. Until then, the model must not see NaN weights.
-        self.zero_still(p.nan_to_num_(0.0, 0.0, 0.0))
-        product = self._for_descent(self.closure.hessian_product(self.layout, p))
-        return self._add_l2(product, p) if self.l2_places else product
+    def _term(self, loss: Tensor, update: Tensor | None = None) -> Tensor:
+        """Return this rank's share of a loss at x + update, with the penalty of the L2 term."""
+        shards = math.prod(
+            group.size() for group in distributed.shard_groups(self.layout.params[0])
+        )
+        term = loss * (self.loss_sign() / shards)
+        if self.buckets.options.l2 is None:
+            return term
+        x = self.zero_still(self.weights() if update is None else self.weights().add_(update))
+        return term + dot(x, self.scaled(x, self.buckets.options.l2)) / 2
 
     def read(self, **partial_sums: Tensor | None) -> SimpleNamespace:
         """Return sums over all shards by name, in one transfer to the host. All ranks agree.
@@ -140,11 +157,12 @@ class FlatStep:
         """
         given = {name: part for name, part in partial_sums.items() if part is not None}
         parts = [part.reshape(-1) for part in given.values()]
+        flag = self.closure.loss_flag(parts[0]) if self.closure else None
+        if flag is not None:
+            parts.append(flag.reshape(1))
+        sums = self.sum_over_shards(torch.cat(parts))
         if self.closure:
-            parts.append(self.closure.nan_flag(parts[0]).reshape(1))
-        sums = self.layout.sum_over_shards(torch.cat(parts))
-        if self.closure:
-            sums = self.closure.mean_over_replicas(sums)
+            sums = self.closure.ranks.mean(sums)
         values = sums.tolist()
         if not all(math.isfinite(value) for value in values):
             raise NotFinite
@@ -155,44 +173,21 @@ class FlatStep:
             del values[: part.numel()]
         return SimpleNamespace(**named)
 
-    def set_weights(self, point: Tensor) -> None:
-        """Set the parameters that this step moves to their values in a flat vector."""
-        still = set(self.still)
-        params = enumerate(self.layout.params)
-        self.layout.scatter(point, [None if place in still else param for place, param in params])
-
-    def move(self, update: Tensor) -> None:
-        """x ← (1 − decay) x + lr · update in each group."""
-        places_by_rate: dict[float, list[int]] = defaultdict(list)
-        weights_by_decay = defaultdict(list)
-        for group, places in zip(self.groups, self.moving, strict=True):
-            lr = float(group["lr"])
-            places_by_rate[lr] += places
-            if decoupled_decay(group):
-                fraction = decay_fraction(lr, decoupled_decay(group))
-                total = float(group["schedule"]["decay_sum"]) if places else 0.0
-                for place in places:
-                    weight = local(self.layout.params[place])
-                    weights_by_decay[saved_up_decay(fraction, weight.dtype, total)].append(weight)
-        for decay, weights in weights_by_decay.items():
-            torch._foreach_mul_(weights, 1 - decay)
-        self.layout.add_to_weights(update, places_by_rate)
-
-    def scaled_by(self, flat: Tensor, option: str) -> Tensor:
-        """Return a new flat vector, in which each group's part is multiplied by this option."""
+    def scaled(self, flat: Tensor, factors: Tensor) -> Tensor:
+        """Return a copy in which each moving parameter is multiplied by its factor."""
         result = self.zero_still(flat.clone())
-        views = self.layout.views(result)
-        views_by_value = defaultdict(list)
-        for group, places in zip(self.groups, self.moving, strict=True):
-            for place in places:
-                views_by_value[float(group[option])].append(views[place])
-        for value, same in views_by_value.items():
-            torch._foreach_mul_(same, value)
+        self.vector(result).mul_(factors)
         return result
 
+    def set_weights(self, point: Tensor) -> None:
+        """Set the parameters that this step moves to their values in a flat tensor."""
+        self.layout.scatter(self.vector(point), self.buckets.active_weights())
+        for errors in self.buckets.storage.rounding_errors:
+            if errors is not None:
+                errors.zero_()
 
-def clip_factor(norm: float, max_grad_norm: float | None) -> float:
-    """Return the factor that brings a gradient's norm under `max_grad_norm`."""
-    if max_grad_norm is None or norm <= max_grad_norm:
-        return 1.0
-    return max_grad_norm / norm
+    def move(self, update: Tensor, decay_rate: Tensor | float) -> None:
+        """x ← x + lr (update − decay_rate · weight_decay · x) in each group. It overwrites that."""
+        change = self.vector(self.zero_still(update))
+        self.buckets.add_decay(change, self.buckets.active_mask * -decay_rate)
+        self.buckets.apply(change.mul_(self.buckets.options.lr))

@@ -16,6 +16,8 @@ from torch import Tensor
 
 ProcessGroups = tuple[Any, ...]
 
+FSDP1 = "FullyShardedDataParallel (FSDP1)"
+
 
 def is_distributed() -> bool:
     """Return whether this process is one of several ranks."""

@@ -79,6 +79,17 @@ def without_tf32(layers: bool = False) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def own_arithmetic(is_plain: bool) -> Iterator[None]:
+    """Run the optimizer's own arithmetic in full precision, and as quickly as torch allows.
+
+    Without autograd's bookkeeping each small operation is quicker. The collectives of sharded
+    parameters need it, so it stays unless all parameters are plain tensors.
+    """
+    with without_tf32(), torch.inference_mode() if is_plain else nullcontext():
+        yield
+
+
 def _set_precision(setting: Any, precision: str) -> None:
     """Inherit it if that gives the same, or a later change of the global setting would not act."""
     setting.fp32_precision = "none"

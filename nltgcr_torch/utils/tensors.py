@@ -15,6 +15,7 @@ CPU_TEMPORARY = 2**17
 DEVICE_BLOCK = 2**30  # CUDA's dot refuses 2³¹ entries
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}  # by their bytes
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -55,12 +56,12 @@ def cast(tensor: Tensor, like: Tensor) -> Tensor:
 
 def nonzero_mask(values: Tensor) -> Tensor:
     """Return 1 where the values are not zero, and 0 elsewhere. A CPU multiplies bools slowly."""
-    return values != 0 if torch.compiler.is_compiling() else values.bool().view(torch.uint8)
+    return values.bool().view(torch.uint8)
 
 
 def multiply_by_mask(values: Tensor, mask: Tensor) -> None:
     """Multiply a flat vector by its `nonzero_mask`, in place. A CPU casts the mask to a copy."""
-    if not values.is_cpu or values.numel() <= CPU_TEMPORARY or torch.compiler.is_compiling():
+    if not values.is_cpu or values.numel() <= CPU_TEMPORARY:
         values.mul_(mask)
         return
     for block, part in zip(values.split(CPU_TEMPORARY), mask.split(CPU_TEMPORARY), strict=True):
@@ -69,8 +70,6 @@ def multiply_by_mask(values: Tensor, mask: Tensor) -> None:
 
 def zero_unless(flag: Tensor, values: Tensor) -> Tensor:
     """Zero the values in place, NaNs too, unless a flag on the device is set."""
-    if torch.compiler.is_compiling():
-        return values.masked_fill_(~flag.to(values.device), 0)
     # NaN · 0 is NaN, so this multiplies the bits. A CPU's `masked_fill_` is far slower.
     bits = as_integers(values)
     bits.mul_(cast(flag, bits))
@@ -78,8 +77,8 @@ def zero_unless(flag: Tensor, values: Tensor) -> Tensor:
 
 
 def as_integers(values: Tensor) -> Tensor:
-    """Return a view of the bits of float32 or float64 values."""
-    return values.view(torch.int64 if values.dtype == torch.float64 else torch.int32)
+    """Return a view of the bits of real values, which any kernel can copy and compare."""
+    return values.view(INTEGERS[values.element_size()])
 
 
 def assign(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -95,7 +94,7 @@ def assign(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 
 def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return clones, made with few kernels and without arithmetic, which float8 lacks."""
+    """Return clones, made with few kernels."""
     made = [torch.empty_like(tensor) for tensor in tensors]
     assign(made, tensors)
     return made
@@ -108,3 +107,8 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
         return first.dot(second)
     pairs = zip(first.split(block), second.split(block), strict=True)
     return torch.stack([left.dot(right) for left, right in pairs]).sum()
+
+
+def is_capturing() -> bool:
+    """Return whether the present stream is being captured in a CUDA graph."""
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()

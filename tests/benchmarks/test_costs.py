@@ -10,7 +10,6 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
-from benchmarks import releases
 from benchmarks.counting import Kernels, Operations, Reads, Traffic
 from benchmarks.memory import torch_bytes
 from benchmarks.studies.overhead import Loop, transformer
@@ -197,15 +196,6 @@ def test_no_tensor_is_made_on_the_default_device(name, full):
         assert train(model, VARIANTS[name](model.parameters()), data) == expected
 
 
-def test_an_earlier_release_is_imported_beside_the_present_code():
-    earlier = releases.optimizer_of("679773f")
-    if earlier is None:
-        pytest.skip("needs the clone's history")
-    model = network()
-    train(model, optimizer := earlier(model.parameters()), batches(30), plain=True)
-    assert optimizer.param_groups[0]["version"] == 4
-    assert sys.modules["nltgcr_torch"].NLTGCR is NLTGCR and releases.optimizer_of("none") is None
-    close(model, trained(NLTGCR, batches(30), plain=True))
 
 
 def test_traffic_counts_what_is_read_and_written_but_no_views():

@@ -15,7 +15,6 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.plan.state import tensors_of
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -80,7 +79,7 @@ def test_version_1_checkpoints_resume_on_any_device_and_dtype(kind, dtype, devic
     entry, old = optimizer.state[model[0].weight], saved["optimizer"]["state"][0]
     kept = [entry["p0" if kind == "paper" else "average_offset"]]
     if kind == "calm":
-        kept = tensors_of(entry, "full_batch").values()
+        kept = [entry["p0"], entry["p1"]]
     assert any(torch.equal(tensor, old["p0"].to(device, dtype)) for tensor in kept)
     start, batch = weights(model).double().cpu(), [t.to(device, dtype) for t in saved["batch"]]
     (before,) = train(model, optimizer, [batch])

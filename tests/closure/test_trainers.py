@@ -7,7 +7,6 @@ import torch
 from torch.utils.data import DataLoader
 
 from nltgcr_torch import NLTGCR
-from nltgcr_torch.closure import reach
 from tests.helpers import (
     MAKERS,
     batches,
@@ -66,22 +65,9 @@ def test_lightning_trains(make, options):
     model, data = linear(torch.float32), batches(240, torch.float32)
     stats = fit_lightning(make, model, data, **options)
     assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
-    assert stats.steps >= 120 and not stats.calm
+    assert stats.steps >= 120 and not stats.full_batch
 
 
-def test_the_search_for_a_closures_modules_does_not_wander_through_lightning(monkeypatch):
-    """Its metrics lead on to matplotlib's classes, and each step would pay for that walk."""
-    visited, children = [], reach._children
-
-    def counted(item):
-        visited.append(item)
-        return children(item)
-
-    monkeypatch.setattr(reach, "_children", counted)
-    model = linear()
-    fit_lightning(MAKERS["window"], model, batches(3))
-    searches = sum(item is model for item in visited)
-    assert searches == 3 and len(visited) / searches < reach.MOST_OBJECTS / 5
 
 
 def test_lightning_accumulation_measures_the_whole_curvature(make):

@@ -19,7 +19,7 @@ def test_a_stated_kind_of_batch_is_believed(stated, full):
     optimizer = NLTGCR(model.parameters(), full_batch=stated)
     for batch in batches(50, full=full):
         train(model, optimizer, [batch], plain=True)
-        assert optimizer.stats.full_batch is optimizer.stats.calm is stated
+        assert optimizer.stats.full_batch is stated
 
 
 def test_full_batch_needs_a_step_size_that_adapts():

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR, LossClosure
 from nltgcr_torch.core.window import Window
-from nltgcr_torch.plan.entries import as_matrix
+from nltgcr_torch.buckets.entries import as_matrix
 from nltgcr_torch.updates.full_batch.step import conjugate_direction
 from tests.helpers import (
     batches,
@@ -32,7 +32,7 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     optimizer = NLTGCR(model.parameters(), m=1, preconditioner=preconditioner)
     losses = train(model, optimizer, batches(300, torch.float32, full), plain=plain)
     assert losses[-1] < losses[0] / (5000 if full else 100)
-    assert optimizer.stats.calm == full
+    assert optimizer.stats.full_batch == full
     assert optimizer.stats.gradients == 300
 
 
@@ -186,7 +186,7 @@ def test_it_follows_a_loop_from_one_batch_to_many_and_back(plain):
     optimizer, seen = NLTGCR(model.parameters()), []
     for data in (batches(20, full=True), batches(100), batches(200, full=True)):
         losses = partial(train, plain=plain)(model, optimizer, data)
-        seen.append(optimizer.stats.calm)
+        seen.append(optimizer.stats.full_batch)
     assert seen == [True, False, True]
     assert losses[-1] < 1e-3
 

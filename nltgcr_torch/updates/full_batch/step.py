@@ -11,6 +11,7 @@ model is from the truth, with no loss value. It stays high if the gradient is cl
 has kinks. The trust region is then cautious, and in the end this update gives up.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -19,16 +20,16 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from nltgcr_torch.closure.evaluation import FINITE_DIFFERENCE
+from nltgcr_torch.buckets.buckets import Buckets, clip_factor
+from nltgcr_torch.buckets.controls import resting_step_size
+from nltgcr_torch.buckets.state import Run, Search, minimum_keys, pair_keys
 from nltgcr_torch.core.averaging import newest_weight
 from nltgcr_torch.core.window import Window, inner
-from nltgcr_torch.plan.plan import Plan
-from nltgcr_torch.plan.state import Entry, Run, set_tensors, tensors_of, window_keys
-from nltgcr_torch.updates.flat_step import FlatStep, clip_factor
+from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
 from nltgcr_torch.updates.full_batch import trust_region
 from nltgcr_torch.updates.full_batch.preconditioner import FlatPreconditioner
 from nltgcr_torch.utils.precision import without_tf32
-from nltgcr_torch.utils.tensors import assign, dot, local
+from nltgcr_torch.utils.tensors import dot
 
 PATIENCE = 3  # failed steps, NaNs or changes from outside that may be chance; one more is acted on
 SAME_LOSS = 0.01  # a loss that changes more over a check, relative to itself, is a running total
@@ -40,10 +41,15 @@ NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another los
 # that it says little.
 MAYBE_ROUNDING = 100
 NEAR_ROUNDING = 10
+SAME_WEIGHTS = (
+    4  # rounding errors by which their norm may change between steps, as it does under SAM
+)
 MISFIT_WEIGHT = 1 / 30  # of a step in the asymmetry's EMA; slow, as no run starts out quadratic
 MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
 DOUBTFUL_MISFIT = 0.1  # with more, unnoticed changes of the batch may be the cause
 LONG_CHECK = 10  # steps that a batch must then outlast; few loops repeat a minibatch more often
+SHORT_STEP = 0.1  # of the first; a kink soon makes the steps this short, and they stay asymmetric
+CLIPPED = 0.5  # a gradient that stays above this fraction of the largest may be bounded by clipping
 CONVERGING = 1e-3  # a gradient under this fraction of the largest proves the model useful anyway
 
 
@@ -51,7 +57,9 @@ class Outcome(Enum):
     """How a call of the full-batch update ended."""
 
     TAKEN = auto()
-    BATCH_CHANGED = auto()  # nothing was done, and the minibatch update must take over
+    SKIPPED = auto()  # for a NaN or an infinity
+    BATCH_CHANGED = auto()  # nothing was done, and a minibatch update must take over
+    WEIGHTS_CHANGED = auto()  # the same, because other code keeps changing them
     MODEL_FAILED = auto()  # the same, from the point that this call has accepted
 
 
@@ -68,84 +76,102 @@ def repeat_tolerance(params: Sequence[Tensor]) -> float:
     return max(coarsest, MAYBE_ROUNDING * torch.finfo(torch.float32).eps)
 
 
-def window_fits(entry: Entry, m: int) -> bool:
-    """Return whether the entry's window suits this m, and its parameter's shape."""
-    tensors = tensors_of(entry, "full_batch")
-    if not tensors:
-        return True
-    keys = {"last_point", "last_gradient", *window_keys("p", m), *window_keys("v", m)}
-    return tensors.keys() == keys and tensors["last_point"].shape == entry["average_offset"].shape
+def keep_window(buckets: Buckets, run: Run) -> None:
+    """Make the state hold the last accepted point, its gradient, m pairs, and room for the next.
+
+    If parameters have joined or been resized, or m has changed, the search begins afresh.
+    """
+    options = buckets.groups[0]
+    keys = [*pair_keys(options["m"] + 1), "last_point", "last_gradient"]
+    # A distributed checkpoint must have all keys of a fresh optimizer with the same options.
+    unused = minimum_keys(options["m"]) if options["window"] and not options["full_batch"] else []
+    if not buckets.storage.keep_window(keys, unused):
+        run.restarts += run.search.pairs > 0
+        run.search = Search(batch_started=run.steps)
+
+
+def full_batch_step(step: FlatStep, run: Run) -> Outcome:
+    """Judge the last step, and take the next."""
+    with step.window_rows() as rows:
+        update = FullBatchUpdate(step, rows, run)
+        try:
+            outcome = update.iterate()
+            run.search.skipped_in_a_row = 0
+        except NotFinite:
+            outcome = Outcome.SKIPPED
+            run.search.skipped_in_a_row += 1
+            if run.search.skipped_in_a_row <= PATIENCE:
+                return outcome
+            update.retreat()
+        finally:
+            update.drop_oldest_pair()
+    run.search.weights_norm = weights_norm(step)
+    return outcome
+
+
+def weights_norm(step: FlatStep) -> float:
+    """Return the norm of the weights, which shows if other code changes them between steps."""
+    x = step.weights()
+    return step.sum_over_shards(dot(x, x)).sqrt().item()
+
+
+def is_modified(norm: float, search: Search, step: FlatStep) -> bool:
+    """Return whether weights of this norm are not those that the last step left."""
+    # The entries' errors add up as a random walk, and the sum has an error of its own.
+    rounding = step.rounding / math.sqrt(step.whole_size) + torch.finfo(step.layout.like.dtype).eps
+    is_known = search.weights_norm > 0
+    return is_known and abs(norm - search.weights_norm) > SAME_WEIGHTS * rounding * norm
 
 
 class FullBatchUpdate:
-    """One call of the update. `run.search` holds its numbers between calls."""
+    """One call of the update. `run.search` holds its numbers between calls.
 
-    def __init__(
-        self,
-        step: FlatStep,
-        entries: Sequence[Entry],
-        plan: Plan,
-        run: Run,
-    ) -> None:
+    Args:
+        rows: Those of `keep_window`.
+    """
+
+    def __init__(self, step: FlatStep, rows: Tensor, run: Run) -> None:
         self.step = step
-        self.layout = step.layout
-        self.entries = entries
         self.run = run
         self.search = run.search
-        self.settings = plan.settings
-        self.preconditioner = FlatPreconditioner(step.layout, plan)
-        self.m = step.options["m"]
+        self.settings = step.buckets.settings
+        self.preconditioner = FlatPreconditioner(step)
         self.is_guess = step.options["full_batch"] is None
+        directions, products = rows[:-2].chunk(2)
+        self.window = Window(
+            directions, products, self.search.pairs, conjugate=True, total=step.sum_over_shards
+        )
+        self.last_point, self.last_gradient = rows[-2:]
 
-        self.tensors = [dict(tensors_of(entry, "full_batch")) for entry in entries]
-        if not self.tensors[0]:
-            self.layout.give(self.tensors, ["last_point"], [self.layout.gather(self.layout.params)])
-            self.layout.give(self.tensors, ["last_gradient"], [self.layout.empty().zero_()])
-        self.last_point = [tensors["last_point"] for tensors in self.tensors]
-        self.last_gradient = [tensors["last_gradient"] for tensors in self.tensors]
+        # The length of a step for which no curvature is known.
+        members = step.buckets.active_members()
+        sizes = [resting_step_size(each.entry, step.groups[each.group_index]) for each in members]
+        self.first_radius = min(sizes) * math.sqrt(step.whole_size)
 
-    def take(self, first_step_size: float, modified: bool) -> Outcome:
+    def drop_oldest_pair(self) -> None:
+        """Make room for the next pair, if the window is full."""
+        if len(self.window) == self.window.capacity:
+            for rows in (self.window.p, self.window.v):
+                for older, newer in itertools.pairwise(rows):
+                    older.copy_(newer)
+        self.search.pairs = min(len(self.window), self.window.capacity - 1)
+
+    def iterate(self) -> Outcome:
         """Judge the last step, and take the next.
-
-        Args:
-            first_step_size: The RMS of a step for which no curvature is known.
-            modified: Whether other code has changed the weights since the last call.
 
         Raises:
             NotFinite: If the gradient or the loss is not finite.
         """
-        self.first_radius = first_step_size * math.sqrt(self.layout.whole_size)
-        p_keys = window_keys("p", self.m)
-        v_keys = window_keys("v", self.m)
-        for entry in self.entries:
-            entry["full_batch"] = 0  # or the entries would keep a second copy of the window alive
-        self.window = Window(
-            p=self.layout.take(self.tensors, p_keys, spare_rows=1),
-            v=self.layout.take(self.tensors, v_keys, spare_rows=1),
-            pushed=self.search.pairs,
-            conjugate=True,
-            total=self.layout.sum_over_shards,
-        )
-        try:
-            return self._iterate(modified)
-        finally:
-            oldest = max(0, len(self.window) - self.m)
-            self.search.pairs = min(self.m, len(self.window))
-            p_rows = self.window.p[oldest:]
-            v_rows = self.window.v[oldest:]
-            del self.window
-            self.layout.give(self.tensors, p_keys, p_rows)
-            del p_rows
-            self.layout.give(self.tensors, v_keys, v_rows)
-            for entry, tensors in zip(self.entries, self.tensors, strict=True):
-                set_tensors(entry, "full_batch", tensors)
-
-    def _iterate(self, modified: bool) -> Outcome:
         search = self.search
         g = self.step.gradient()
         s = self.window.p[search.pairs]  # the window's spare row
         y = self.window.v[search.pairs]
         dots = self._measure(g, s, y)
+        modified = is_modified(math.sqrt(dots.xx), search, self.step)
+        updates = search.external_updates
+        search.external_updates = updates + 1 if modified else updates / 2
+        if search.external_updates >= PATIENCE and self.is_guess:  # a clamp breaks the model
+            return Outcome.WEIGHTS_CHANGED
         if modified or search.radius == 0:
             search.radius = max(search.radius, self.first_radius)
 
@@ -177,13 +203,13 @@ class FullBatchUpdate:
     def _measure(self, g: Tensor, s: Tensor, y: Tensor) -> SimpleNamespace:
         """Fill in the last step s and the gradient's change y, and read their inner products."""
         step = self.step
-        self.layout.gather(self.layout.params, out=s)
+        step.weights(out=s)
         squared_weights = dot(s, s)
         if self.search.has_last_point:
-            step.zero_still(self.layout.subtract(s, self.last_point))
+            step.zero_still(s.sub_(self.last_point))
         else:
             s.zero_()
-        step.zero_still(self.layout.subtract(y.copy_(g), self.last_gradient))
+        step.zero_still(torch.sub(g, self.last_gradient, out=y))
         newest = self.search.pairs - 1
         dots = step.read(
             xx=squared_weights,
@@ -198,14 +224,13 @@ class FullBatchUpdate:
         )
         dots.slope_before = dots.sg - dots.sy
         # Of a very short step the weights hold only a few entries, and those may lead uphill.
-        if dots.slope_before > 0 and dots.ss < self.layout.rounding**2 * dots.xx:
+        if dots.slope_before > 0 and dots.ss < self.step.rounding**2 * dots.xx:
             dots.ss = 0.0  # it counts as lost in rounding, and so does not shrink the radius
             dots.sy = 0.0
         dots.asymmetry = None
         if dots.py is not None and dots.sy > 0:  # the stored pair has p·v = 1
             dots.asymmetry = min(1.0, abs(dots.py - dots.vs) / math.sqrt(dots.sy))
-        is_exact = step.options["jvp"] != FINITE_DIFFERENCE
-        if dots.ss > 0 and is_exact and step.closure and step.closure.can_replay:
+        if dots.ss > 0 and step.closure and step.closure.is_exact:
             y.copy_(step.hessian_product(s))  # exactly, and at the new point
             dots.sy = step.read(sy=dot(s, y)).sy
         return dots
@@ -216,8 +241,9 @@ class FullBatchUpdate:
         """Accept the new point or go back, and update the window. Return whether to check next."""
         search = self.search
         batch_steps = self.run.steps - search.batch_started
+        last_length = search.step_size * math.sqrt(self.step.whole_size)
         if dots.ss > 0:
-            search.step_size = math.sqrt(dots.ss / self.layout.whole_size)
+            search.step_size = math.sqrt(dots.ss / self.step.whole_size)
             search.step_change = math.sqrt(min(dots.yy, dots.gg))
             self.run.curvature = dots.sy / dots.ss
 
@@ -227,7 +253,10 @@ class FullBatchUpdate:
             trust_region.note_asymmetry(trial, search)
         if length > 0 and dots.asymmetry is not None:
             is_converging = dots.gg < CONVERGING**2 * search.peak_grad_squared
-            misfit = 0.0 if is_converging else dots.asymmetry
+            # Over long steps a smooth loss is not quadratic either. The trust region sees to that.
+            is_long = max(length, last_length) > SHORT_STEP * self.first_radius
+            may_be_clipped = dots.gg > CLIPPED**2 * search.peak_grad_squared
+            misfit = 0.0 if is_converging or (is_long and not may_be_clipped) else dots.asymmetry
             search.misfit += MISFIT_WEIGHT * (misfit - search.misfit)
         # When a repeated minibatch gives way to the next, the gradient jumps.
         watching = self.is_guess and batch_steps < LASTING_BATCH and length > 0
@@ -239,7 +268,7 @@ class FullBatchUpdate:
         if not acceptable:
             trust_region.reject(trial, search)
         if alarm or not acceptable:
-            self.step.set_weights(self.layout.gather(self.last_point, out=g))
+            self.step.set_weights(self.last_point)
         else:
             near_rounding = dots.gg < self._rounding(NEAR_ROUNDING)
             trust_region.accept(trial, search, near_rounding)
@@ -255,7 +284,7 @@ class FullBatchUpdate:
             self._restart_window()
 
         no_curvature = dots.ss > 0 and not dots.sy > 0
-        rms_above_one = dots.ss > self.layout.whole_size
+        rms_above_one = dots.ss > self.step.whole_size
         if not acceptable or no_curvature or rms_above_one:
             search.noise_evidence += 1
         is_due = (batch_steps + 1) % CHECK_INTERVAL == 0
@@ -276,12 +305,12 @@ class FullBatchUpdate:
         if dots.loss is not None:
             tolerance = SAME_LOSS * abs(search.loss)
             search.loss_repeats = abs(dots.loss - search.loss) <= tolerance
-        tolerance = repeat_tolerance(self.layout.params)
+        tolerance = repeat_tolerance(self.step.layout.params)
         return dots.yy <= tolerance**2 * dots.gg + self._rounding(MAYBE_ROUNDING)
 
     def _rounding(self, units: float) -> float:
         """Return the g·g of a gradient that is this many rounding errors of the largest."""
-        return (units * torch.finfo(self.layout.dtype).eps) ** 2 * self.search.peak_grad_squared
+        return (units * torch.finfo(self.last_point.dtype).eps) ** 2 * self.search.peak_grad_squared
 
     def _begin_new_batch(self, g: Tensor, dots: SimpleNamespace) -> None:
         """Go on with another batch. If it is only guessed to be full, it is checked first."""
@@ -303,14 +332,13 @@ class FullBatchUpdate:
     def _accept_point(self, g: Tensor, dots: SimpleNamespace) -> None:
         """Make this the last accepted point, and add its gradient to the preconditioner."""
         search = self.search
-        weights = [local(param) for param in self.layout.params]
-        assign([local(point) for point in self.last_point], weights)
-        self.layout.scatter(g, self.last_gradient)
+        self.step.weights(out=self.last_point)
+        self.last_gradient.copy_(g)
 
         clip = clip_factor(math.sqrt(dots.gg), self.step.options["max_grad_norm"])
         weight = 1.0
         if search.has_last_point:
-            newest = newest_weight(self.entries[0]["host_step"] + 1, self.settings)
+            newest = newest_weight(self.run.steps + 1, self.settings)
             weight = max(self.settings.min_ema_weight, newest)
         search.mean_grad_squared += weight * (clip**2 * dots.gg - search.mean_grad_squared)
         search.peak_grad_squared = max(search.peak_grad_squared, dots.gg)
@@ -323,7 +351,7 @@ class FullBatchUpdate:
         """Step from the last accepted point, within the trust region."""
 
         def load_gradient(out: Tensor) -> Tensor:
-            return self.layout.gather(self.last_gradient, out)
+            return out.copy_(self.last_gradient)
 
         def precondition(vector: Tensor) -> Tensor:
             return self.preconditioner.apply(vector, self.search.mean_grad_squared)
@@ -332,11 +360,11 @@ class FullBatchUpdate:
             uphill = conjugate_direction(self.window, scratch, load_gradient, precondition)
         self.step.zero_still(uphill)
         lr = self.step.largest_lr()
-        length = lr * self.layout.sum_over_shards(dot(uphill, uphill)).sqrt()
+        length = lr * self.step.sum_over_shards(dot(uphill, uphill)).sqrt()
 
-        unit_rms = math.sqrt(self.layout.whole_size)
+        unit_rms = math.sqrt(self.step.whole_size)
         radius = trust_region.bounded_radius(self.search, math.sqrt(dots.xx), self.first_radius)
-        radius = min(radius, self.layout.longest_step, self._cap() * unit_rms)
+        radius = min(radius, self.step.longest_step, self._cap() * unit_rms)
         if len(self.window):
             # Beyond the model's minimum the loss only rises, so lr counts as at most 1.
             scale = (radius / length).clamp_max(1 / max(1, lr))
@@ -346,7 +374,8 @@ class FullBatchUpdate:
             doubled = 2 * math.sqrt(dots.ss) or min(1, lr) * radius
             scale = min(radius, min(1, lr) * unit_rms, doubled) / length
             scale = scale.clamp_max(self._no_steeper_than_last(uphill, dots) / lr)
-        self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0))
+        step_size = (scale * length / (lr * unit_rms)).nan_to_num_(0.0, 0.0, 0.0)
+        self.step.move(uphill.mul_(-scale).nan_to_num_(0.0, 0.0, 0.0), decay_rate=step_size)
 
     def _no_steeper_than_last(self, uphill: Tensor, dots: SimpleNamespace) -> Tensor | float:
         """Return the factor on a direction at which it promises a few times the last step's gain.
@@ -357,7 +386,7 @@ class FullBatchUpdate:
         last_gain = -min(dots.slope_before, dots.sg)
         if dots.ss == 0 or last_gain <= 0:
             return math.inf
-        slope = self.layout.sum_over_shards(dot(uphill, self.layout.gather(self.last_gradient)))
+        slope = self.step.sum_over_shards(dot(uphill, self.last_gradient))
         return trust_region.GROWTH * last_gain / slope.abs()
 
     def _cap(self) -> float:
@@ -368,10 +397,10 @@ class FullBatchUpdate:
         """Go back to the last accepted point, from one where the loss is not defined."""
         if not self.search.has_last_point:
             return
-        s = self.layout.subtract(self.layout.gather(self.layout.params), self.last_point)
-        length = self.layout.sum_over_shards(dot(s, s)).sqrt().item()
+        s = self.step.weights().sub_(self.last_point)
+        length = self.step.sum_over_shards(dot(s, s)).sqrt().item()
         self.search.radius = length / trust_region.GROWTH or self.search.radius
-        self.step.set_weights(self.layout.gather(self.last_point, out=s))
+        self.step.set_weights(self.last_point)
         self.search.checking = True
 
 

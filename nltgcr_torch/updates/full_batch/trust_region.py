@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from nltgcr_torch.plan.state import Search
+from nltgcr_torch.buckets.state import Search
 
 GROWTH = 4.0  # a step that went down lets the next be this many times longer
 CAUTIOUS_GROWTH = 1.1  # the same, once the gradient is mostly rounding error

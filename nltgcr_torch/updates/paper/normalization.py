@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nltgcr_torch.plan.flat import FlatLayout
+from nltgcr_torch.updates.flat_step import FlatStep
 from nltgcr_torch.utils.distributed import is_dtensor
 from nltgcr_torch.utils.tensors import assign
 
 SMALLEST_NORM = 1e-12  # as in `torch.nn.functional.normalize`
 
 
-def normalize(layout: FlatLayout, gradient: Tensor) -> Tensor:
+def normalize(step: FlatStep, gradient: Tensor) -> Tensor:
     """Return a flat gradient in which each parameter's has unit norm along dimension 0.
 
     Parameters with the same number of rows are handled as one matrix, so the number of kernels
@@ -22,7 +22,8 @@ def normalize(layout: FlatLayout, gradient: Tensor) -> Tensor:
     result = torch.zeros_like(gradient)
     sources = defaultdict(list)
     targets = defaultdict(list)
-    views = zip(layout.params, layout.views(gradient), layout.views(result), strict=True)
+    params = step.layout.params
+    views = zip(params, step.vector(gradient).views, step.vector(result).views, strict=True)
     for param, source, target in views:
         _check_sharding(param)
         rows = param.shape[:1]
@@ -33,7 +34,7 @@ def normalize(layout: FlatLayout, gradient: Tensor) -> Tensor:
         torch.cat([source.reshape(len(source), _columns(source)) for source in same], dim=1)
         for same in sources.values()
     ]
-    squares = layout.sum_over_shards(torch.cat([matrix.square().sum(0) for matrix in matrices]))
+    squares = step.sum_over_shards(torch.cat([matrix.square().sum(0) for matrix in matrices]))
     norms = squares.sqrt().clamp_min(SMALLEST_NORM).split([matrix.shape[1] for matrix in matrices])
     for same, matrix, norm in zip(targets.values(), matrices, norms, strict=True):
         pieces = (matrix / norm).split([_columns(target) for target in same], dim=1)

@@ -5,22 +5,34 @@ batch. docs/algorithms.md sets the lines beside this code.
 """
 
 import math
-from collections.abc import Sequence
+import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 
 import torch
 from torch import Tensor
 
-from nltgcr_torch.closure.evaluation import Evaluation
+from nltgcr_torch.buckets.buckets import Buckets, clip_factor
+from nltgcr_torch.buckets.state import Run, pair_keys
+from nltgcr_torch.closure.evaluation import Evaluation, as_scalar
+from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
 from nltgcr_torch.core.window import Window
-from nltgcr_torch.plan.state import Entry, Run, window_keys
-from nltgcr_torch.stats import PAPER
-from nltgcr_torch.updates.flat_step import FlatStep, NotFinite, clip_factor
+from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
 from nltgcr_torch.updates.paper.normalization import normalize
-from nltgcr_torch.utils.distributed import whole_shape
 from nltgcr_torch.utils.tensors import dot
 
+NOT_REPEATED = (
+    "NLTGCR.paper called its closure twice at the same weights, and got another {what}. Likely the "
+    "closure {cause}. Its finite differences mean nothing."
+)
+CAUSES = {
+    "gradient": "draws its own batch, uses a generator of its own, or carries a hidden state",
+    "loss": "returns a running total, not this batch's loss",
+}
+
+# This method's steps have no size in Adam's units, so it decays the weights as AdamW's default does.
+DECAY_RATE = 1e-3
+ROUNDING = 0.01  # the relative change of a gradient at one point that does not yet count as noise
 LONG_DIFFERENCE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
 AUTHORS_EPSILON = 0.1  # with the normalisation, they difference with ε = 0.1 ‖F‖ / ‖x‖
 ARMIJO = 1e-4  # the fraction of the predicted decrease that the line search asks for
@@ -53,85 +65,52 @@ class Proposal:
     length_bound: float  # at least the update's norm
 
 
-def paper_step(step: FlatStep, entries: Sequence[Entry], run: Run) -> float | None:
-    """Take one step, and return the loss before it if there is one.
+def keep_window(buckets: Buckets, run: Run) -> None:
+    """Make the state hold the window. It restarts if parameters have joined, or m has changed."""
+    keys = pair_keys(buckets.groups[0]["m"])
+    entries = [member.entry for member in buckets.layout.members]
+    if any(group["momentum"] for group in buckets.groups) or "velocity" in entries[0]:
+        keys.append("velocity")
+    if not buckets.storage.keep_window(keys):
+        run.restarts += run.paper.pushed > 0
+        run.paper.pushed = 0
 
-    Without a closure, it only allocates the state.
 
-    Raises:
-        NotFinite: If the step was skipped. The run has counted it.
-    """
-    iteration = PaperStep(step, entries, run)
-    try:
-        if step.closure is not None:
-            iteration.iterate(step.closure)
-            run.steps += 1
-            run.update = PAPER
-    except NotFinite:
-        run.skipped += 1
-        raise
-    finally:
-        iteration.store()
-        run.gradients += step.closure.calls if step.closure else 0
-    return iteration.loss
+def paper_step(buckets: Buckets, closure: Evaluation, run: Run) -> bool:
+    """Take one step. Return False if it was skipped, for a NaN or an infinity."""
+    step = FlatStep(buckets, closure)
+    with step.window_rows() as rows:
+        iteration = PaperStep(step, rows, run)
+        try:
+            iteration.iterate(closure)
+        except NotFinite:
+            return False
+    run.paper.pushed = iteration.window.pushed
+    return True
 
 
 class PaperStep:
-    """One step. The window is moved out of the parameters' entries, and back in at its end.
+    """One step.
 
-    Attributes:
-        loss: The loss at the step's starting point, once it has been read, if there is one.
+    Args:
+        rows: The window's directions, then their products, and then perhaps the velocity.
     """
 
-    def __init__(self, step: FlatStep, entries: Sequence[Entry], run: Run) -> None:
+    def __init__(self, step: FlatStep, rows: Tensor, run: Run) -> None:
         self.step = step
-        self.layout = step.layout
         self.options = step.options
-        self.entries = entries
         self.run = run
         self.record = run.paper
-        self.loss: float | None = None
-
-        self.p_keys = window_keys("p", self.options["m"])
-        self.v_keys = window_keys("v", self.options["m"])
-        has_momentum = any(group["momentum"] for group in step.groups) or "velocity" in entries[0]
-        window_fits = self._drop_what_does_not_fit()
+        m = self.options["m"]
         self.window = Window(
-            p=self.layout.take(entries, self.p_keys),
-            v=self.layout.take(entries, self.v_keys),
-            pushed=self.record.pushed,
-            total=self.layout.sum_over_shards,
+            rows[:m], rows[m : 2 * m], run.paper.pushed, total=step.sum_over_shards
         )
-        self.velocity = self.layout.take(entries, ["velocity"])[0] if has_momentum else None
-        if not window_fits:
-            self._restart()
-
-    def _drop_what_does_not_fit(self) -> bool:
-        """Return False if parameters have joined or been resized, or if m has changed."""
-        known = {*self.p_keys, *self.v_keys, "velocity"}
-        fits = True
-        for entry, param in zip(self.entries, self.layout.params, strict=True):
-            for key, value in list(entry.items()):
-                is_tensor = isinstance(value, Tensor)
-                if is_tensor and (key not in known or value.shape != whole_shape(param)):
-                    del entry[key]
-                    fits = False
-            if any(key not in entry for key in (*self.p_keys, *self.v_keys)):
-                fits = False
-        return fits
+        self.velocity = rows[-1] if len(rows) > 2 * m else None
 
     def _restart(self) -> None:
         if len(self.window):
             self.run.restarts += 1
         self.window.restart()
-
-    def store(self) -> None:
-        """Move the window back into the entries. Call it even if the step has failed."""
-        self.layout.give(self.entries, self.p_keys, self.window.p)
-        self.layout.give(self.entries, self.v_keys, self.window.v)
-        if self.velocity is not None:
-            self.layout.give(self.entries, ["velocity"], [self.velocity])
-        self.record.pushed = self.window.pushed
 
     def iterate(self, closure: Evaluation) -> None:
         """Take the step. Nothing is changed until every value is known to be finite.
@@ -153,9 +132,9 @@ class PaperStep:
         # Lines 12 to 16: orthogonalise the pair against the window.
         new = Pair(*self.window.orthogonalize(raw.p, raw.v))
         dots = self._measure(g, r, raw, new)
-        test_closure = not self.record.closure_tested and raw.vv > SUSPECT_CHANGE**2 * dots.rr
+        test_closure = not self.run.closure_tested and raw.vv > SUSPECT_CHANGE**2 * dots.rr
         if test_closure:
-            closure.warn_unless_repeatable(self.layout, step.read)
+            self._warn_unless_repeatable(closure, dots)
         if options["normalize"] and raw.vv < torch.finfo(g.dtype).eps * dots.rr:
             raw.vv = 0.0  # the normalised gradient changed by rounding alone
             new.vv = 0.0
@@ -177,11 +156,11 @@ class PaperStep:
             proposal = self._gradient_step(r, raw, dots, clipped)
         else:
             proposal = self._window_step(raw, new, y_new, y, dots)
-        if proposal.length_bound * step.largest_lr() > self.layout.longest_step:
+        if proposal.length_bound * step.largest_lr() > step.longest_step:
             raise NotFinite
         update = proposal.update
         if self.velocity is not None:
-            update += step.scaled_by(self.velocity, "momentum")
+            update += step.scaled(self.velocity, step.buckets.options.momentum)
         length = self._line_search(g, update) if options["line_search"] else 1.0
 
         # Line 17: store p / ‖v‖ and v / ‖v‖.
@@ -195,11 +174,11 @@ class PaperStep:
             update.mul_(length)
         if self.velocity is not None:
             self.velocity.copy_(update)
-        step.move(update)
+        step.move(update, DECAY_RATE)
 
         self.run.residual_check = residual_check
         self.record.step_size = proposal.step_size * length
-        self.record.closure_tested |= test_closure
+        self.run.closure_tested |= test_closure
         self._note_measurements(raw, new, dots, long_difference)
 
     def _note_measurements(
@@ -213,7 +192,22 @@ class PaperStep:
         self.record.last_error = new.error
         if raw.vv > 0 and raw.pp > 0:
             self.run.curvature = dots.pv / raw.pp
-        self.loss = dots.loss
+
+    def _warn_unless_repeatable(self, closure: Evaluation, dots: SimpleNamespace) -> None:
+        """Call the closure again at the same weights, and warn if its answer is another."""
+        step = self.step
+        change = step.repeat_error()
+        first, second = (as_scalar(closure.losses[call], change) for call in (0, -1))
+        if first is None or second is None:
+            first = second = change.new_zeros(())
+        sums = step.read(change=dot(change, change), gap=(second - first).abs(), loss=first.abs())
+        if sums.change > ROUNDING**2 * dots.gg:
+            what = "gradient"
+        elif sums.gap > ROUNDING * sums.loss:
+            what = "loss"
+        else:
+            return
+        warnings.warn(NOT_REPEATED.format(what=what, cause=CAUSES[what]), RuntimeWarning, 2)
 
     def _needs_long_difference(self, closure: Evaluation) -> bool:
         """Return whether the closure computes in 16 bits. Finding out is slow, and so is rare."""
@@ -221,29 +215,33 @@ class PaperStep:
         recheck = self.run.steps == 0 or is_power_of_two
         if self.record.long_difference:
             return True
-        return recheck and closure.uses_reduced_precision(self.layout)
+        return recheck and closure.uses_reduced_precision(self.step.layout.like)
 
     def _plain_pair(self, g: Tensor, long_difference: bool) -> tuple[Tensor, Pair]:
         """Return r = −F(x), and a pair whose p is a short multiple of r."""
-        x = self.layout.gather(self.layout.params)
+        x = self.step.weights()
         sums = torch.stack([dot(x, x), dot(g, g), *_count_short_mantissas(g)])
-        xx, gg, short, nonzero = self.layout.sum_over_shards(sums)
-        relative = min(LONG_DIFFERENCE, math.sqrt(self.layout.rounding))
+        xx, gg, short, nonzero = self.step.sum_over_shards(sums)
+        relative = min(LONG_DIFFERENCE, math.sqrt(self.step.rounding))
         if long_difference:
             relative = LONG_DIFFERENCE
         came_from_autocast = short > nonzero / 2
         length = torch.where(came_from_autocast, LONG_DIFFERENCE, gg.new_full((), relative))
         p = g * (-(1 + xx.sqrt()) * length / gg.sqrt())
-        return -g, Pair(p, self.step.hessian_product(p))
+        return -g, Pair(p, self._product(p))
 
     def _normalized_pair(self, g: Tensor) -> tuple[Tensor, Pair]:
         """The same for the authors' F: the gradient, with unit norms along dimension 0."""
-        f = normalize(self.layout, g)
-        x = self.layout.gather(self.layout.params)
-        xx, ff = self.layout.sum_over_shards(torch.stack([dot(x, x), dot(f, f)]))
+        f = normalize(self.step, g)
+        x = self.step.weights()
+        xx, ff = self.step.sum_over_shards(torch.stack([dot(x, x), dot(f, f)]))
         p = f * (-AUTHORS_EPSILON * (ff / torch.where(xx > 0, xx, 1)).sqrt())
-        v = normalize(self.layout, g + self.step.hessian_product(p)).sub_(f)
+        v = normalize(self.step, g + self._product(p)).sub_(f)
         return -f, Pair(p, v)
+
+    def _product(self, p: Tensor) -> Tensor:
+        """Return Jp. A finite difference first rounds p, in place, as the weights can hold it."""
+        return self.step.hessian_product(p, rounds=self.options["jvp"] == FINITE_DIFFERENCE)
 
     def _measure(self, g: Tensor, r: Tensor, raw: Pair, new: Pair) -> SimpleNamespace:
         """Read all inner products at once, and fill in those of both pairs."""
@@ -257,7 +255,6 @@ class PaperStep:
             new=torch.stack([dot(new.p, new.p), dot(new.v, new.v), dot(new.v, r)]),
             y=window.project_locally(r),
             stored_pp=torch.linalg.vector_norm(window.stored(window.p), dim=1).square(),
-            loss=self.step.loss_term(),
         )
         raw.pp, raw.vv, raw.vr = dots.raw
         new.pp, new.vv, new.vr = dots.new
@@ -311,7 +308,7 @@ class PaperStep:
         """Return a multiple of the update that lowers the loss, or 0. It is negative uphill."""
         if self.step.loss_sign() == 0:
             raise ValueError("line_search=True needs one value of maximize for all groups.")
-        direction = self.step.scaled_by(self.step.zero_still(update), "lr")
+        direction = self.step.scaled(update, self.step.buckets.options.lr)
         loss = self.step.loss_at(None)
         slope = self.step.read(slope=dot(g, direction)).slope
         if slope == 0:

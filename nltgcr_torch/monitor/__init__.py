@@ -1,1 +1,0 @@
-"""What the host watches: skipped steps, full batches, outside changes and unused options."""

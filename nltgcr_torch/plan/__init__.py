@@ -1,1 +1,0 @@
-"""Where the state lies, and how gradients are gathered and updates applied."""
