@@ -276,7 +276,7 @@ class NLTGCR(Optimizer):
         started = [group for group in self.param_groups if self._entries(group)]
         if not started:
             return Stats()
-        run = self._stepper.record_of(self.param_groups)
+        run = self._stepper.record_of(self.param_groups, self.state)
         if run.skipped:
             self._stepper.messages.warn_once(checks.SKIPPED)
         first_moving = next((group for group in started if is_moving(group)), started[0])
@@ -370,7 +370,7 @@ class NLTGCR(Optimizer):
         def detach(optimizer: Optimizer, saved: dict[str, Any]) -> None:
             saved["state"] = loading.separate_copy(saved["state"])
 
-        self._stepper.record_of(self.param_groups)
+        self._stepper.record_of(self.param_groups, self.state)
         with self.register_state_dict_post_hook(detach, prepend=True):
             return super().state_dict()
 
@@ -404,7 +404,7 @@ class NLTGCR(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._stepper.record_of(self.param_groups)
+        self._stepper.record_of(self.param_groups, self.state)
         state = defaultdict(dict, loading.separate_copy(self.state))
         return super().__getstate__() | {"state": state}
 

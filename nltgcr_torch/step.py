@@ -59,12 +59,16 @@ class Stepper:
         self.tally = None
         self.versions = {}
 
-    def record_of(self, groups: Groups) -> Run:
+    def record_of(self, groups: Groups, state: State) -> Run:
         """Return the run's record, with the device's counts. It waits for the device."""
         run = Run.read(groups)
         if self.tally is not None:
             self.tally.add_to(run)
             run.write(groups)
+        if groups[0]["capturable"]:  # the host has not seen the replays
+            for entry in state.values():
+                if isinstance(entry, dict) and "ema_step" in entry:
+                    entry["host_step"] = int(entry["ema_step"])
         return run
 
     @torch.compiler.disable
@@ -121,6 +125,10 @@ class Stepper:
                 with without_autocast(buckets.layout.like.device):
                     step = Step(self, buckets, run, evaluation, found_inf)
                     finite = step.allocate() if allocates else step.take()
+            except Exception:
+                if is_first and evaluation is not None:
+                    evaluation.undo()
+                raise
             finally:
                 if not groups[0]["capturable"] and not allocates:
                     run.gradients += evaluation.calls if evaluation else 1
@@ -254,6 +262,8 @@ class Step:
             run.closure_tested = checks.test_closure(probes, buckets, gradient)
 
         minibatch.keep_window(buckets, self.options["m"] if has_window else 0)
+        if has_window and run.update == ONE_GRADIENT:  # the sharpness term lowers the stable step
+            minibatch.return_to_rest(buckets)
         tally = self._tally()
         if not capturable and constraints.is_review_due(buckets):
             constraints.review(buckets)
@@ -338,9 +348,10 @@ class Step:
             return self._count(FULL_BATCH, outcome is Outcome.TAKEN)
         if outcome is Outcome.MODEL_FAILED:
             self.messages.warn_once(checks.GAVE_UP, UserWarning)
-        if outcome is Outcome.BATCH_CHANGED:
-            # The loop takes several steps on each batch, whose gradients would drive the step size up.
-            for member in self.buckets.layout.members:
+        members = self.buckets.layout.members
+        if outcome is Outcome.BATCH_CHANGED and any(each.is_weight_matrix for each in members):
+            # The loop takes several steps on each batch, which would drive the step size up.
+            for member in members:
                 member.entry["highest_step_size"] = member.entry["resting_step_size"]
         self._leave_full_batch()
         return None

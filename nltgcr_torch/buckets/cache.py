@@ -137,6 +137,8 @@ def _detach(entry: Entry) -> None:
             del entry[key]
         elif isinstance(value, Tensor):
             entry[key] = value.clone()
+    if "weights_sum" in entry:  # it misses the review that this was noted for
+        entry["weights_sum"].zero_()
 
 
 def _share_numbers(shards: Sequence[Tensor], entries: list[Entry]) -> None:

@@ -58,7 +58,8 @@ def hide(groups: Groups, state: State) -> None:
 def _fits(entry: Entry, param: Tensor) -> bool:
     """Return whether the parameter has an average, and has not been resized since."""
     shape = distributed.whole_shape(param)
-    return "average_offset" in entry and entry["average_offset"].shape == shape
+    shown = entry.get("last_point", entry.get("average_offset"))
+    return shown is not None and shown.shape == shape
 
 
 def _write(param: Tensor, values: Tensor) -> None:
@@ -86,6 +87,6 @@ def _trained_weights(current: Tensor, entry: Entry) -> Tensor:
 
 def _shifted(weights: Tensor, entry: Entry, multiple: float) -> Tensor:
     """Weights that have been pruned to zero stay there, and so do those that are being clamped."""
-    moves = (weights != 0) & (entry["is_clamped"].to(weights.device) == 0)
+    moves = (weights != 0) & (entry["clamp_score"].to(weights.device) == 0)
     offset = local(entry["average_offset"]).to(weights.device) * moves
     return torch.add(weights, offset, alpha=multiple).to(weights.dtype)

@@ -50,12 +50,13 @@ class Scalars:
     descent: Tensor  # the EMA of gradient · update, which normalises the hypergradient
     update_scale: Tensor  # a slow EMA of the preconditioned gradient's mean square
     peak_scale: Tensor  # the highest `update_scale` since the start-up
-    turns: Tensor  # a decaying count of steps whose gradients opposed `average_offset` together
-    just_turned: Tensor  # 1 if the last step was such
+    opposition: Tensor  # a decaying count of gradients that opposed `average_offset`
+    turns: Tensor  # a decaying count of lasting changes of the gradient that this has shown
+    just_turned: Tensor  # 1 if the last step confirmed one
     surges: Tensor  # a decaying count of steps whose gradients grew suddenly, and agreed
     skipped_in_a_row: Tensor  # steps since the last finite one
     weights_sum: Tensor  # of their magnitudes after a step, if the next is to compare it; or zero
-    is_clamped: Tensor  # 1 if other code changes the weights between steps
+    clamp_score: Tensor  # above zero while other code changes the weights between steps
     is_saturated: Tensor  # 1 if many entries of the gradient are clipped to one magnitude
 
 

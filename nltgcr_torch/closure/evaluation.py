@@ -96,7 +96,6 @@ class Evaluation:
         if self._replay is not None:
             self._end_first_call(self._replay)
         self.loss = loss_of(self.result)
-        self.losses = [self.loss]
 
     def __call__(self) -> Any:
         """As the argument of `step`, this stands for a first call that has been made already."""
@@ -125,16 +124,17 @@ class Evaluation:
             ranks.check_held_gradients(modules)
 
     def _end_first_call(self, replay: Replay) -> None:
-        if self.ranks.splitting_wrapper:
-            raise RuntimeError(ranks.SPLIT.format(wrapper=self.ranks.splitting_wrapper))
-        if self.is_exact:
-            sharded = any(map(is_dtensor, self.params))
-            if self.ranks.ddp is not None or sharded or self.scaler is not None:
-                raise RuntimeError(
-                    f"jvp={self.jvp!r} bypasses the gradient hooks of DDP and FSDP, and a "
-                    f"GradScaler's scale. Use jvp={FINITE_DIFFERENCE!r} with them."
-                )
         replay.end_first_call()
+        if self.ranks.splitting_wrapper:
+            replay.undo()
+            raise RuntimeError(ranks.SPLIT.format(wrapper=self.ranks.splitting_wrapper))
+        is_spread = self.ranks.ddp is not None or any(map(is_dtensor, self.params))
+        if self.is_exact and (is_spread or self.scaler is not None):
+            replay.undo()
+            raise RuntimeError(
+                f"jvp={self.jvp!r} bypasses the gradient hooks of DDP and FSDP, and a GradScaler's "
+                f"scale. Use jvp={FINITE_DIFFERENCE!r} with them."
+            )
         # A CUDA graph would overwrite these at the next call.
         with torch.enable_grad():
             self.result = tree_map_only(Tensor, Tensor.clone, self.result)
@@ -148,6 +148,11 @@ class Evaluation:
     def repeats_exactly(self) -> bool:
         """Whether another call would start from the same state as the first did."""
         return self._replay is not None and self._replay.is_exact
+
+    def undo(self) -> None:
+        """Put the modules and the generators back as they were before the first call."""
+        if self._replay is not None:
+            self._replay.undo()
 
     def computed_no_gradient(self) -> bool:
         """Return whether the first call left all gradients as they were. It waits for the device."""
@@ -164,7 +169,8 @@ class Evaluation:
         stance = without_compilation() if self._runs_eagerly else nullcontext()
         with stance, self._users_autocast(), torch.enable_grad():
             result = self.closure()
-        self.losses.append(loss_of(result))
+        loss = loss_of(result)  # a compiled model's next call may overwrite it
+        self.losses.append(loss.detach().clone() if isinstance(loss, Tensor) else loss)
         return result
 
     def _users_autocast(self) -> AbstractContextManager[Any]:

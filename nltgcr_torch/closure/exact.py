@@ -1,6 +1,5 @@
 """Exact products of the Hessian with a vector, by `torch.func.jvp` or by double backward."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -124,8 +123,7 @@ class _Loss(nn.Module):
     def __init__(self, closure: LossClosure, modules: Sequence[nn.Module]) -> None:
         super().__init__()
         self.model = closure.model
-        inside = set(closure.model.modules())
-        self.others = nn.ModuleList(module for module in modules if module not in inside)
+        self.others = nn.ModuleList(modules)
         self.forward = closure.loss
 
 
@@ -138,15 +136,20 @@ def _forward_over_reverse(
 ) -> Sequence[Tensor]:
     module = _Loss(closure, modules)
     ours = {id(param) for param in params}
-    named = itertools.chain(module.named_parameters(), module.named_buffers())
-    names = {id(tensor): name for name, tensor in named}
+    # Each module is named once, however many others hold it. torch would not undo a second swap.
+    owners = {
+        f"{prefix}.{name}": id(tensor)
+        for prefix, owner in module.named_modules()
+        for name, tensor in (owner._parameters | owner._buffers).items()
+    }
 
     def loss(*weights: Tensor) -> tuple[Tensor, Tensor]:
         # torch.func lets a function write only to tensors that were made inside it.
-        tensors = {names[id(x)]: x.clone() for x in written if id(x) in names}
-        tensors |= {names[id(p)]: weight for p, weight in zip(params, weights, strict=True)}
+        swaps = {id(tensor): tensor.clone() for tensor in written}
+        swaps |= {id(param): weight for param, weight in zip(params, weights, strict=True)}
+        tensors = {name: swaps[key] for name, key in owners.items() if key in swaps}
         with PlainMeanSquare(), Float32Normalisation():
-            value = loss_of(torch.func.functional_call(module, tensors, ()))
+            value = loss_of(torch.func.functional_call(module, tensors, (), tie_weights=False))
         return value, value
 
     gradient = torch.func.grad(loss, tuple(range(len(params))), has_aux=True)

@@ -75,6 +75,10 @@ class Replay:
         """The modules' tensors to which a call may write."""
         return [saved.tensor for saved in self.state.copied]
 
+    def undo(self) -> None:
+        """Put the modules' tensors and the generators back as they were before the first call."""
+        _restore([self.state, *self.host_generators, *self.device_generators])
+
     @contextmanager
     def rewound(self) -> Iterator[None]:
         """Go back to before the first call, and afterwards forward again to the present."""
@@ -91,7 +95,8 @@ class Replay:
             *(GeneratorState(generator.get, generator.set) for generator in generators),
         ]
         try:
-            _restore([self.state, self.gradients, *generators])
+            self.undo()
+            self.gradients.restore()
             yield
         finally:
             # A teacher that starts as a copy of the weights changes only once those have moved.

@@ -68,6 +68,8 @@ class Settings:
 
     agreement: float = 1.0
     """A hypergradient above this shows that successive batches agree, which an outlier's do not."""
+    chance_opposition: float = 2.0
+    """Outliers in shuffled data seldom give more recent gradients that oppose the offset."""
     event_decay: float = 0.002
     """Of the counts of turns and surges in a step. It must be slow enough to span several."""
     max_turns: float = 2.0

@@ -64,5 +64,5 @@ class Options:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autocast and TF32, for the user's function too. Their rounding stalls a solver."""
-    with without_autocast(device), without_tf32(layers=True):
+    with without_autocast(device), without_tf32(layers=device):
         yield

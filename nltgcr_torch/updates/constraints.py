@@ -18,6 +18,9 @@ from nltgcr_torch.utils.tensors import local
 
 FIRST_REVIEW = 4  # the step at which they are first judged
 ROUNDING = 4  # units in the last place, by which adding a value and taking it away may be off
+# A clamp does nothing after a step that leads inwards, so a change counts for several reviews.
+CLAMP_EVIDENCE = 2
+MAX_CLAMP_SCORE = 6
 CHANCE_TIES = 2  # a classifier of two classes has the same magnitudes in both rows
 MAX_SATURATED = 0.25  # of a matrix's entries; clipping fewer leaves the direction much as it was
 CLAMPED_STEP = 0.15  # of a clamped weight's mean magnitude; more would jump from wall to wall
@@ -51,14 +54,16 @@ def review(buckets: Buckets) -> None:
     of_entry = max(torch.finfo(buffer.weights_dtype).eps for buffer in layout.buffers)
     of_sum = max(torch.finfo(buffer.like.dtype).eps for buffer in layout.buffers)
     tolerance = of_entry * (sums / sizes.sqrt() + resting * sizes.sqrt()) + of_sum * sums
-    is_clamped = (sums - scalars.weights_sum).abs_() > ROUNDING * tolerance
-    is_clamped &= scalars.weights_sum > 0
+    has_changed = (sums - scalars.weights_sum).abs_() > ROUNDING * tolerance
+    has_changed &= scalars.weights_sum > 0
+    scalars.clamp_score.add_(torch.where(has_changed, CLAMP_EVIDENCE, -1)).clamp_(
+        0, MAX_CLAMP_SCORE
+    )
 
     suited = (sums / sizes).clamp_min_(MIN_MAGNITUDE).mul_(CLAMPED_STEP)
     log_scale = (suited / resting).log_().clamp_max_(0)
-    adapts = is_clamped & buckets.options.adapts.bool()
+    adapts = (scalars.clamp_score > 0) & buckets.options.adapts.bool()
     scalars.log_step_scale.copy_(torch.where(adapts, log_scale, scalars.log_step_scale))
-    scalars.is_clamped.copy_(is_clamped)
     scalars.weights_sum.zero_()
 
     # A finding that holds is slow to end, so that the preconditioner does not keep changing.

@@ -32,6 +32,12 @@ def keep_window(buckets: Buckets, m: int) -> None:
     buckets.storage.keep_window(pair_keys(m), minimum_keys(m))
 
 
+def return_to_rest(buckets: Buckets) -> None:
+    """Lower each step size to its resting value, if it is above that."""
+    for table in buckets.state.scalars:
+        Scalars(*table.unbind()).log_step_scale.clamp_max_(0)
+
+
 class MinibatchUpdate:
     """One step. Call `precondition`, perhaps `correct`, and then `finish`.
 
@@ -70,7 +76,8 @@ class MinibatchUpdate:
         self.warm_up = warm_up.masked_fill_(scalars.step <= scalars.ema_step, 1)
         self.step_sizes = buckets.limits.resting * self.step_scale * self.warm_up
 
-        self.adapts = buckets.options.adapts * (1 - scalars.is_clamped)
+        self.is_clamped = scalars.clamp_score.sign()
+        self.adapts = buckets.options.adapts * (1 - self.is_clamped)
 
         pairs = zip(self.state.samples, gradient.vector.flats, strict=True)
         self.sampled_gradient = [sample.of(flat) * sample.weights for sample, flat in pairs]
@@ -93,7 +100,7 @@ class MinibatchUpdate:
         floors = scalars.peak_scale * settings.scale_floor
         step_sizes = self.step_sizes * self._shares()
 
-        is_diagonal = scalars.is_clamped + scalars.is_saturated
+        is_diagonal = self.is_clamped + scalars.is_saturated
 
         update_scales = []
         for index, bucket in enumerate(self.layout.buckets):
@@ -242,11 +249,13 @@ class MinibatchUpdate:
             self.log_scale, hypergradient, scalars.ema_step, pace, settings
         )
 
-        # In a settled run, the gradient opposes the offset by at most half a step's descent. One
-        # outlier can exceed that, so it is a turn only if the batches agree with each other.
+        # In a settled run, the gradient opposes the offset by at most half a step's descent. An
+        # outlier can exceed that. After a turn several batches do, and then agree with each other.
         opposed = along_offset * self.step_scale.clamp_max(1).mul_(self.warm_up) > descent
         agree = hypergradient > settings.agreement
-        turned = opposed & agree
+        opposition = scalars.opposition.mul(settings.update_ema_decay).add_(opposed)
+        turned = (opposition > settings.chance_opposition) & agree
+        scalars.opposition = opposition.masked_fill_(turned, 0)
         surged = (along_update > settings.surge * descent) & agree
         scalars.descent = descent
         scalars.just_turned = turned.to(descent.dtype)
@@ -256,7 +265,7 @@ class MinibatchUpdate:
         # The average's lag feeds an oscillation, so it is halved at each step until that has ended.
         # A network that is clamped as a whole is a game's player, such as a WGAN's critic.
         oscillating = scalars.turns > settings.max_turns
-        is_player = self.layout.whole_sizes.dot(scalars.is_clamped - 0.5) > 0
+        is_player = self.layout.whole_sizes.dot(self.is_clamped - 0.5) > 0
         scalars.average_step = scalars.average_step.addcmul(
             scalars.average_step, oscillating | is_player, value=-0.5
         )

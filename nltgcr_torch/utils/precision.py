@@ -1,5 +1,6 @@
 """Turning off autocast and TF32, which are meant for a network and not for linear algebra."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -13,12 +14,13 @@ _backends: Any = torch.backends
 HAS_SETTINGS = hasattr(_backends, "fp32_precision")
 
 
-def _settings(layers: bool) -> list[Any]:
-    """Return those of matrix products and, with `layers`, of convolutions and RNNs."""
+def _settings(layers: torch.device | None) -> list[Any]:
+    """Return those of matrix products, and of convolutions and RNNs on the device `layers`."""
     if not HAS_SETTINGS:
         return []
     settings = [_backends.cuda.matmul, _backends.mkldnn.matmul]
-    for library in (_backends.cudnn, _backends.mkldnn) if layers else ():
+    if layers is not None:
+        library = _backends.cudnn if layers.type == "cuda" else _backends.mkldnn
         settings += [library.conv, library.rnn]
     return settings
 
@@ -47,36 +49,58 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+class _Users:
+    """The calls, in any thread, that need full precision. The last one to end restores it."""
+
+    lock = threading.Lock()
+    count = 0
+    restore = ExitStack()
+
+
 @contextmanager
-def without_tf32(layers: bool = False) -> Iterator[None]:
+def without_tf32(layers: torch.device | None = None) -> Iterator[None]:
     """Compute float32 matrix products in full precision, and restore the settings afterwards.
 
-    With `layers`, the same goes for convolutions and RNNs. torch's settings belong to the whole
-    process, so another thread's products are also exact meanwhile.
+    torch's settings belong to the whole process, so another thread's products are also exact
+    meanwhile.
+
+    Args:
+        layers: A device on which the same goes for convolutions and RNNs. On CUDA, torch cannot
+            afterwards make those follow `torch.backends.fp32_precision` again.
     """
+    with _Users.lock:
+        _Users.count += 1
+    try:
+        with _Users.lock:
+            _turn_off_tf32(layers, _Users.restore)
+        yield
+    finally:
+        with _Users.lock:
+            _Users.count -= 1
+            if not _Users.count:
+                _Users.restore.close()
+
+
+def _turn_off_tf32(layers: torch.device | None, restore: ExitStack) -> None:
     settings = _settings(layers)
     earlier = [setting.fp32_precision for setting in settings]
     if HAS_SETTINGS and not any(precision in REDUCED for precision in earlier):
-        yield
         return
-
-    with ExitStack() as restore:
-        for setting, precision in zip(settings, earlier, strict=True):
-            restore.callback(_set_precision, setting, precision)
-        # torch raises an error on reading an older switch that disagrees with the settings.
-        with suppress(RuntimeError):
-            older_precision = torch.get_float32_matmul_precision()
-            if older_precision != "highest":
-                restore.callback(torch.set_float32_matmul_precision, older_precision)
-                torch.set_float32_matmul_precision("highest")
-        with suppress(RuntimeError):
-            if layers and _backends.cudnn.allow_tf32:
-                _backends.cudnn.allow_tf32 = False
-                restore.callback(setattr, _backends.cudnn, "allow_tf32", True)
-        for setting in settings:
-            if setting.fp32_precision in REDUCED:
-                setting.fp32_precision = "ieee"
-        yield
+    for setting, precision in zip(settings, earlier, strict=True):
+        restore.callback(_set_precision, setting, precision)
+    # torch raises an error on reading an older switch that disagrees with the settings.
+    with suppress(RuntimeError):
+        older_precision = torch.get_float32_matmul_precision()
+        if older_precision != "highest":
+            restore.callback(torch.set_float32_matmul_precision, older_precision)
+            torch.set_float32_matmul_precision("highest")
+    with suppress(RuntimeError):
+        if layers is not None and layers.type == "cuda" and _backends.cudnn.allow_tf32:
+            _backends.cudnn.allow_tf32 = False
+            restore.callback(setattr, _backends.cudnn, "allow_tf32", True)
+    for setting in settings:
+        if setting.fp32_precision in REDUCED:
+            setting.fp32_precision = "ieee"
 
 
 @contextmanager

@@ -155,6 +155,8 @@ class FullBatchUpdate:
                 for older, newer in itertools.pairwise(rows):
                     older.copy_(newer)
         self.search.pairs = min(len(self.window), self.window.capacity - 1)
+        for rows in (self.window.p, self.window.v):  # it may hold the NaNs of a skipped step
+            rows[self.search.pairs].zero_()
 
     def iterate(self) -> Outcome:
         """Judge the last step, and take the next.
