@@ -5,6 +5,9 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable
+from pathlib import Path
+
+import charset_normalizer
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -14,22 +17,13 @@ MISSING = re.compile(
 SPACED = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")  # one number, in groups of three
 
 
-def decode(raw: bytes) -> str:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook. Save it as CSV.")
-    if raw.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        encoding = "utf-32"
-    elif raw.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encoding = "utf-16"
-    elif raw.count(0) > len(raw) // 4:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:  # digits are the same in every legacy code page
-        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
-    return re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", text)).replace("−", "-")
+def read_text(path: Path) -> str:
+    """Return the file's text, with one spelling for each space, digit and minus sign."""
+    text = charset_normalizer.from_path(path, cp_isolation=["utf_8", "utf_16", "cp1252"]).best()
+    if text is None:
+        raise ValueError("this is not text. If it is a workbook, save it as CSV.")
+    plain = unicodedata.normalize("NFKC", str(text))
+    return re.sub("[\ufeff\u200b\x1a]", "", plain).replace("−", "-")
 
 
 def rows_of(text: str) -> tuple[list[Row], str]:

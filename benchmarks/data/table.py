@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .. import BenchmarkError
 from .dates import is_newest_first
-from .spreadsheet import MISSING, SPACED, Row, counts, decode, rows_of
+from .spreadsheet import MISSING, SPACED, Row, counts, read_text, rows_of
 
 UNIT = re.compile(r"[$€£¥₹%]")
 NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
@@ -40,7 +40,7 @@ def read_column(path: Path, column: str | None = None) -> Column:
     Titles, blank rows and footers are skipped. Anything that would need a guess is an error.
     """
     try:
-        rows, delimiter = rows_of(decode(path.read_bytes()))
+        rows, delimiter = rows_of(read_text(path))
         name, cells, times = _cells(rows, column)
         if not delimiter:
             _check_no_gap([line for line, _ in cells])

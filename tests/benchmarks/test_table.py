@@ -1,4 +1,5 @@
 import re
+import zipfile
 
 import pytest
 
@@ -54,7 +55,6 @@ def test_every_form_reads_as_the_clean_file(form, tmp_path):
         ("266,5\n145,9\n183,1\n", "decimal commas"),
         ("t;x\n1;1.200\n2;1.350\n", "thousands separator"),
         ("1 266.5\n2 145.9\n3 183.1\n", "spaces"),
-        ("PK\x03\x04", "workbook"),
         ("", "no column"),
     ],
 )
@@ -67,3 +67,10 @@ def test_what_would_need_a_guess_is_named(text, message, tmp_path):
 def test_a_column_is_chosen_by_its_heading(tmp_path):
     (path := tmp_path / "series.csv").write_text("t,a,b\n1,2,3\n2,4,5\n")
     assert read_series(path, "B") == [3, 5]
+
+
+def test_a_workbook_is_named(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "series.xlsx", "w", zipfile.ZIP_DEFLATED) as workbook:
+        workbook.writestr("xl/worksheets/sheet1.xml", CLEAN)
+    with pytest.raises(BenchmarkError, match="workbook"):
+        read_series(path)
