@@ -1,4 +1,4 @@
-"""Refusing a call of `step` that cannot work, and warning of options that do not do what they seem to."""
+"""Refusing a call of `step` that cannot work, and warning of options that mislead."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -131,7 +131,7 @@ def test_closure(closure: Evaluation, buckets: Buckets, gradient: Gradient) -> b
     squared_norm = gradient.squared_norms.sum().item()
     if squared_norm == 0:  # as it also is in a step that is not finite
         return False
-    if closure.computed_no_gradient():
+    if closure.computes_no_gradient(buckets):
         remedy = "Compute the loss and call backward inside it"
         raise RuntimeError(NO_WINDOW.format(problem="it computed no gradient", remedy=remedy))
     try:

@@ -90,7 +90,8 @@ class NLTGCR(Optimizer):
             exact, and need a `LossClosure`. Default: "finite-difference".
         preconditioner: "low-rank"; "diagonal", which is cheaper but needs more steps; or
             "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
-        fused: FUSED Default: None.
+        fused: With True, `GradScaler.step` leaves an overflow to the optimizer, as it does for a
+            fused AdamW, and does not wait for the device. The step is the same. Default: None.
         capturable: Make every step the same one-gradient update, so that it can be captured in a
             CUDA graph after three warm-up steps. Each step then costs more, and the optimizer does
             not look for a full batch. Default: False.

@@ -1,6 +1,6 @@
 """What one call of `step` does, from the closure's first call to the weights.
 
-The caller chooses the update. The one exception is a full batch, which is noticed in the first steps.
+The caller chooses the update. The one exception is a full batch, noticed in the first steps.
 """
 
 from collections.abc import Callable
@@ -381,7 +381,7 @@ class Step:
         return finite
 
     def _measure_new_parameters(self) -> None:
-        """Give a step size to each active parameter that has none yet. That waits for the device."""
+        """Give a step size to each active parameter that has none. That waits for the device."""
         new = [
             each for each in self.buckets.active_members() if not each.entry["resting_step_size"]
         ]

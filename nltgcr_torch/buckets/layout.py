@@ -46,7 +46,7 @@ class Buffer:
         self.sum_over_shards = first.sum_over_shards
 
     def select(self, values: Tensor) -> Tensor:
-        """Return its members' values out of those of all parameters. A single one stands for all."""
+        """Return its members' values out of all parameters'. A single one stands for all."""
         is_whole = len(values) in (1, len(self.members))
         return cast(values if is_whole else values[self.places], self.like)
 

@@ -372,9 +372,7 @@ def _entry_6(entry: Record, m: int, compensation: float) -> Record:
     if entry["modified_externally"] or entry["saturated"]:  # it had a diagonal preconditioner
         dropped.add("ema_step")
     new = {key: value for key, value in entry.items() if key not in dropped}
-    new |= dict.fromkeys(
-        ("opposition", "turns", "just_turned", "surges", "skipped_in_a_row"), 0.0
-    )
+    new |= dict.fromkeys(("opposition", "turns", "just_turned", "surges", "skipped_in_a_row"), 0.0)
     new |= {"clamp_score": 2.0 * entry["modified_externally"], "weights_sum": 0.0}
     new["is_saturated"] = float(entry["saturated"])
     new["highest_step_size"] = 30 * entry["resting_step_size"]

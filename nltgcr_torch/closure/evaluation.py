@@ -154,10 +154,17 @@ class Evaluation:
         if self._replay is not None:
             self._replay.undo()
 
-    def computed_no_gradient(self) -> bool:
-        """Return whether the first call left all gradients as they were. It waits for the device."""
+    def computes_no_gradient(self, buckets: Buckets) -> bool:
+        """Return whether the closure leaves all gradients alone. It waits for the device."""
         assert self._replay is not None
-        return self._replay.gradients.are_untouched()
+        if not self._replay.gradients.are_untouched():
+            return False
+        with self._rewound():  # a CUDA graph may have written the same values again
+            for param in self.params:
+                if param.grad is not None:
+                    param.grad.zero_()
+            self._call()
+            return not buckets.gather_gradient().squared_norms().any()
 
     def _zero_gradients(self) -> None:
         """A `LossClosure` zeroes only its model's, which need not hold all parameters."""

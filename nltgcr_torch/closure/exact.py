@@ -109,7 +109,7 @@ class PlainMeanSquare(TorchFunctionMode):
 
 
 class Float32Normalisation(TorchFunctionMode):
-    """Under autocast, gives normalisations float32 inputs, or their tangents get the wrong dtype."""
+    """Under autocast, gives normalisations float32 inputs, or their tangents get another dtype."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in NORMALISATIONS and torch.is_autocast_enabled(args[0].device.type):

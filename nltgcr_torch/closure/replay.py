@@ -22,7 +22,7 @@ class Replay:
 
     Args:
         params: All of the optimizer's that are being trained.
-        changing: The modules that are known to change a large tensor. This adds those that it finds.
+        changing: The modules known to change a large tensor. This adds those that it finds.
         is_thorough: Whether to find them by the values of all tensors, which is slow.
 
     Attributes:

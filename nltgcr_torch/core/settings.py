@@ -102,7 +102,7 @@ class Settings:
     # The window update
 
     probe_length: float = 0.1
-    """Of a step. A shorter one would be lost in bfloat16's rounding, and a longer one is noisier."""
+    """Of a step. A shorter one is lost in bfloat16's rounding, and a longer one is noisier."""
     sharpness: float = 0.1
     """The weight of γ M H u in a step. At `probe_length`, it follows the gradient at the probe."""
     window_misfit: float = 2.0

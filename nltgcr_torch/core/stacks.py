@@ -1,9 +1,9 @@
 """Where the statistics of a bucket's preconditioner lie, so that few kernels serve them all.
 
-A bucket's matrices come first, and those of one shape lie together as a *stack*. Its vectors follow,
-end to end. The *parts* of a value for each entry, such as the gradient, are each stack, as count ×
-rows × columns, and then all vectors in one tensor. This module holds no state, only indices and
-constants that follow from the shapes.
+A bucket's matrices come first, and those of one shape lie together as a *stack*. Its vectors
+follow, end to end. The *parts* of a value for each entry, such as the gradient, are each stack, as
+count × rows × columns, and then all vectors in one tensor. This module holds no state, only indices
+and constants that follow from the shapes.
 """
 
 import itertools

@@ -34,7 +34,7 @@ def is_review_due(buckets: Buckets) -> bool:
 
 
 def note_weights(buckets: Buckets) -> None:
-    """Note the weights as a step leaves them. A change through `.data` would leave no other mark."""
+    """Note the weights as a step leaves them. A change through `.data` leaves no other mark."""
     table = buckets.state.read_scalars()
     Scalars(*table.unbind()).weights_sum.copy_(_sums_of_magnitudes(buckets))
     buckets.state.write_scalars(table)
@@ -48,8 +48,8 @@ def review(buckets: Buckets) -> None:
     sizes = layout.whole_sizes
     resting = buckets.limits.resting
 
-    # The entries' errors add up as a random walk, and the sum has an error of its own. An entry near
-    # zero is rounded like the value that was added to it, which is about a step.
+    # The entries' errors add up as a random walk, and the sum has an error of its own. An entry
+    # near zero is rounded like the value that was added to it, which is about a step.
     sums = _sums_of_magnitudes(buckets)
     of_entry = max(torch.finfo(buffer.weights_dtype).eps for buffer in layout.buffers)
     of_sum = max(torch.finfo(buffer.like.dtype).eps for buffer in layout.buffers)
@@ -86,7 +86,7 @@ def _sums_of_magnitudes(buckets: Buckets) -> Tensor:
 
 
 def _ties(buckets: Buckets) -> tuple[Tensor, Tensor]:
-    """Return how many sampled entries of each gradient have the largest magnitude, and of how many."""
+    """Return how many of each gradient's sampled entries are the largest, and of how many."""
     ties = []
     counts = []
     for sample, flat in zip(buckets.state.samples, buckets.gather_gradient().flats, strict=True):

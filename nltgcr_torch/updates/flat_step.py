@@ -1,7 +1,7 @@
 """One call of `step`, as the full-batch update and the paper's method see it.
 
 Both decide on the host, and work on one flat tensor of all parameters. That is the buffer itself,
-unless the parameters differ in device or dtype. Then the buffers lie end to end on the first device.
+unless the parameters differ in device or dtype. Then they lie end to end on the first device.
 """
 
 import math

@@ -5,7 +5,7 @@ lines 6 and 7, so that it needs only one batch. `minibatch.py` has the lines out
 
     line 8        g = F(x)
     line 9        u = γ M g                  Departure: it is preconditioned, and as long as a step.
-    line 11       v = J u                    Departure: a finite difference goes a tenth of u uphill.
+    line 11       v = J u                    Departure: the difference goes a tenth of u uphill.
     lines 6, 7    x ← x − (d + w)            Departures: the hypergradient sets the length γ; the
                                              sharpness term w = γ M v / 10 is added; and the weights
                                              are averaged.
@@ -100,7 +100,7 @@ def iterate(
 
 
 def _push(window: list[Pair], new: Pair, factor: Tensor, stores: Tensor, keeps: Tensor) -> None:
-    """Empty the window unless it `keeps` its pairs. If it `stores`, the new one replaces the oldest.
+    """Empty the window unless it `keeps` its pairs. If it `stores`, replace the oldest.
 
     The host cannot know these flags, so it cannot turn a ring. The pairs move up instead.
     """

@@ -30,7 +30,7 @@ CAUSES = {
     "loss": "returns a running total, not this batch's loss",
 }
 
-# This method's steps have no size in Adam's units, so it decays the weights as AdamW's default does.
+# This method's steps have no size in Adam's units, so it decays weights as AdamW's default does.
 DECAY_RATE = 1e-3
 ROUNDING = 0.01  # the relative change of a gradient at one point that does not yet count as noise
 LONG_DIFFERENCE = 0.02  # relative to ‖x‖: long enough to outweigh the rounding of 16-bit arithmetic
