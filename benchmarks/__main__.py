@@ -43,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--fused",
         action=argparse.BooleanOptionalAction,
-        help="also compile the step, which takes minutes; default: on CUDA",
+        help="also try fused=True; default: on CUDA",
     )
     for command in (train, run, check):
         devices = "auto, cpu, cuda, cuda:N or mps"
@@ -54,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
         precision.add_argument("--bf16", action="store_true", help="train under bfloat16 autocast")
         precision.add_argument("--fp16", action="store_true", help="the same in float16, scaled")
         command.add_argument(
-            "--fused", action="store_true", help="compile NLTGCR's step; fuse SGD's and Adam's"
+            "--fused", action="store_true", help="give fused=True to each optimizer that has it"
         )
         command.add_argument("--csv", type=Path, help="lstm only: your own series")
         command.add_argument("--column", help="the heading of its column")

@@ -22,7 +22,7 @@ from .counting import Reads
 from .devices import synchronize
 from .memory import torch_bytes
 
-WARM_UP = 45  # steps: the first 40 are special, and a probe for a repeated batch follows
+WARM_UP = 45  # steps: the first 40 each update the bases
 TIMED = 20  # steps: one period of the updates of the bases
 Build = Callable[..., torch.optim.Optimizer]
 
@@ -149,14 +149,11 @@ def cost(build: Build, device: torch.device, width: int) -> str:
 
     if options.get("window"):
         step = partial(optimizer.step, closure)
-    is_compiled = isinstance(optimizer, NLTGCR) and options["fused"]
-    memory = " | "  # the counter cannot see into compiled code
-    if not is_compiled:
-        peak, state = torch_bytes(partial(run, 3))
-        size = sum(param.nbytes for param in params)
-        memory = f"{state / size:.2f} | {peak / size:.2f}"
+    peak, state = torch_bytes(partial(run, 3))
+    size = sum(param.nbytes for param in params)
+    memory = f"{state / size:.2f} | {peak / size:.2f}"
     run(WARM_UP - len(times))
-    waits = count_waits(step, device) if device.type == "cuda" or not is_compiled else ""
+    waits = count_waits(step, device)
     if options["capturable"] and device.type == "cuda":
         graph = torch.cuda.CUDAGraph()
         with torch.cuda.graph(graph):
@@ -172,7 +169,7 @@ def now(device: torch.device) -> float:
 
 
 def check(device: torch.device, width: int, fused: bool = False) -> bool:
-    """Print the report, and say whether every step agreed. With `fused`, compile the step too."""
+    """Print the report, and say whether every step agreed. With `fused`, try that option too."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"nltgcr-torch {__version__}, torch {torch.__version__}, CUDA {torch.version.cuda}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}: {name}")

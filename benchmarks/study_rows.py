@@ -4,7 +4,7 @@ A study's module has `rows(data, device, **options)`, which yields the rows of i
 table is one result file, and each row is saved as soon as it is measured.
 """
 
-import importlib
+import importlib.util
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,8 +37,11 @@ def run_study(
 ) -> None:
     if device.type == "mps" and experiment.study in IN_FLOAT64:
         device = torch.device("cpu")
+    name = f"{__package__}.studies.{experiment.study}"
+    if importlib.util.find_spec(name) is None:
+        raise BenchmarkError(f"study = {experiment.study!r}: name a file of benchmarks/studies.")
     try:
-        module = importlib.import_module(f"{__package__}.studies.{experiment.study}")
+        module = importlib.import_module(name)
         rows = module.rows(data, device, **experiment.options)
     except TypeError as error:
         raise BenchmarkError(f"{experiment.name}: {error}. Mend its config.") from error

@@ -1,11 +1,13 @@
-"""A CNN in a plain training loop. Only the optimizer's line differs from a loop for Adam."""
+"""A CNN trained by the window update, and evaluated at the average of its weights."""
+
+from functools import partial
 
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure, averaged
 
 torch.manual_seed(0)
 device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -24,15 +26,16 @@ model = nn.Sequential(
 ).to(device)
 optimizer = NLTGCR(model.parameters(), m=1)
 
-for epoch in range(1, 6):
-    model.train()
-    for inputs, targets in loader:
-        optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device))
-        loss.backward()
-        optimizer.step()
 
-    with torch.no_grad():
-        guesses = model.eval()(images[1500:].to(device)).argmax(1).cpu()
+def loss_on(inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    return nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device))
+
+
+for epoch in range(1, 6):
+    for inputs, targets in loader:
+        optimizer.step(LossClosure(model, partial(loss_on, inputs, targets)))
+
+    with averaged(model, optimizer, loader), torch.no_grad():
+        guesses = model(images[1500:].to(device)).argmax(1).cpu()
     accuracy = (guesses == labels[1500:]).float().mean().item()
     print(f"epoch {epoch}: test accuracy {accuracy:.1%}")

@@ -23,7 +23,7 @@ VARIANTS_KEY = (
 )
 DEPARTURES_KEY = (
     "`python -m benchmarks run departures` makes this table. Each row that begins with + adds one "
-    "departure to the row above. The first three have their own tuned rates, and the rest are untuned."
+    "departure to the row above. The first three have tuned rates, and the rest are untuned."
 )
 OTHER_ROWS = {
     "paper": "the printed algorithm",

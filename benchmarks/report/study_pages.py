@@ -13,8 +13,8 @@ MATTERS = 1.03  # an ablation's ratio of losses within this factor of 1 is a tie
 
 COST_TERMS = (
     "`python -m benchmarks run overhead` measures the optimizer alone, on real shapes with a cheap "
-    "loss. It takes turns with AdamW(foreach), fused AdamW, and release 0.4.0 (679773f) or the "
-    "eager `nltgcr`. Memory is in multiples of the parameters' own. *Early on* is a step among the "
+    "loss. It takes turns with AdamW(foreach), fused AdamW, and the one-gradient update, "
+    "`nltgcr`. Memory is in multiples of the parameters' own. *Early on* is a step among the "
     "first 40. *Operations* are those that an ordinary step dispatches, views included. *Passes* "
     "are the bytes that they read and write, again in multiples of the parameters. *Reads* would "
     "each wait for a GPU, except AdamW's, which are of counters on the host. *GPU's kernels* and "

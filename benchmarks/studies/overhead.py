@@ -3,7 +3,6 @@
 import copy
 import math
 import statistics
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
@@ -12,7 +11,6 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
-from torch._inductor.utils import fresh_inductor_cache
 
 from nltgcr_torch import NLTGCR, LossClosure
 from nltgcr_torch.buckets import layout
@@ -30,7 +28,7 @@ from ..training import clock, stored
 
 FIRST_STEPS = 14  # enough to find a full batch, and to fill the history of L-BFGS(10)
 EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns
-PROBE_STEPS = 6  # past the probe for a repeated batch that follows, to an ordinary step
+LATER_STEPS = 6  # on to an ordinary step, between two updates of the bases
 BATCHES, TURNS = 3, 4
 PERIOD = 20  # steps, of which some cost the default more than others
 
@@ -151,8 +149,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     """It takes turns with its peers on the same model, after the first steps, which are special."""
     torch.manual_seed(0)
     loop = Loop(model(), name, device)
-    is_compiled = name.endswith("fused=true")  # the counters cannot see into compiled code
-    columns = _compile(loop) if is_compiled else _count(loop, steps)
+    columns = _count(loop, steps)
 
     peers = {"AdamW": TORCH["adamw"]}
     if name.startswith("nltgcr") and "full batch" not in name:
@@ -161,7 +158,7 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
             peers["nltgcr"] = NLTGCR
     loops = {label: loop.twin(build) for label, build in peers.items()}
     for label, twin in loops.items():
-        twin.run(1 if "AdamW" in label else FIRST_STEPS + EARLY_STEPS + PROBE_STEPS)
+        twin.run(1 if "AdamW" in label else FIRST_STEPS + EARLY_STEPS + LATER_STEPS)
 
     turn = math.ceil(steps / TURNS)
     times = [[each.run(turn) for each in (loop, *loops.values())] for _ in range(TURNS)]
@@ -173,24 +170,13 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     return {"ms a step": stored(1000 * ours)} | ratios | columns
 
 
-def _compile(loop: Loop) -> Columns:
-    """Take the first steps of a fused optimizer, and time its compilation with an empty cache."""
-    torch.compiler.reset()
-    with fresh_inductor_cache():
-        started = time.perf_counter()
-        loop.start().run(1)
-        seconds = time.perf_counter() - started
-    loop.run(FIRST_STEPS + EARLY_STEPS + PROBE_STEPS - 1)
-    return {"s to compile": round(seconds)}
-
-
 def _count(loop: Loop, steps: int) -> Columns:
     """Take the first steps, and count the memory and the operations."""
     size = sum(p.nbytes for p in loop.params)
     alike = loop.name in ("adamw", "adamw, fused", "muon")  # whether all steps but the first are
     peak, lasting = torch_bytes(lambda: loop.start().run(2 if alike else FIRST_STEPS))
     early = loop.run(1 if alike else EARLY_STEPS)
-    loop.run(PROBE_STEPS)
+    loop.run(LATER_STEPS)
     counts = {"operations": loop.count(Operations()), "reads": loop.count(Reads())}
     passes = loop.count(Traffic(), 1 if alike else min(steps, PERIOD)) / size
     return {
@@ -210,7 +196,7 @@ def _count_as_on_a_gpu(loop: Loop) -> Columns:
         patch.object(tensors, "CPU_TEMPORARY", math.inf),
     ):
         peak, _ = torch_bytes(lambda: loop.start().run(3))
-        loop.run(FIRST_STEPS + EARLY_STEPS + PROBE_STEPS - 3)
+        loop.run(FIRST_STEPS + EARLY_STEPS + LATER_STEPS - 3)
         kernels = loop.count(Kernels())
     return {"GPU's kernels": kernels, "GPU's peak": round(peak / size, 2)}
 
@@ -222,14 +208,12 @@ def rows(
     millions: list[int],
     scaling_steps: int,
     others: Sequence[str] = (),
-    fused: Sequence[str] = (),
 ) -> Iterator[Row]:
     """Yield a row for each model and optimizer.
 
     Args:
         optimizers: Those for a transformer and ResNet32, with the steps to average over.
         others: Those that also run on a tiny model, a wide one and an embedding.
-        fused: The tables that also get a row with `fused=True`.
     """
     others_steps = {name: min(scaling_steps, optimizers.get(name, PERIOD)) for name in others}
     tables: dict[str, tuple[Callable[[], nn.Module], dict[str, int]]] = {
@@ -240,8 +224,6 @@ def rows(
         "embedding": (partial(nn.Embedding, 50_000, 32), others_steps),
     }
     for table, (model, names) in tables.items():
-        if table in fused:
-            names = names | {"nltgcr:fused=true": names.get("nltgcr", PERIOD)}
         for name, steps in names.items():
             yield Row(table, name, partial(measure, model, name, steps, device))
     for size in millions:
