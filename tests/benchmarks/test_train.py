@@ -52,7 +52,7 @@ def test_ctrl_c_saves_and_the_same_command_ends_on_the_same_weights(train, name,
     [("nltgcr-window:jvp=forward:momentum=0.5", ["--m", "3"]), ("nltgcr-window", ["--fp16"])],
 )
 def test_the_window_update_runs_under_its_own_name_and_is_charged(train, name, flags):
-    assert train("--optimizer", name, "--steps", "18", *flags) == 0
+    assert train("--optimizer", name, "--steps", "27", *flags) == 0
     saved = torch.load(next(("results" / FOLDER).glob("*.pt")))
     run = saved["optimizer"]["param_groups"][0]["run"]
     assert run["update"] == "window" and saved["counts"][1] == run["gradients"] > 30

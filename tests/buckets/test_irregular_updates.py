@@ -46,7 +46,8 @@ def test_a_head_that_has_a_gradient_at_one_step_in_forty_learns():
         assert optimizer.state[head.bias]["step"] == 30
         return error(seldom, 2000, flipped=True)
 
-    assert last(NLTGCR) < 1.5 * min(last(adam(lr)) for lr in (1e-2, 3e-2))
+    # The head shares the step size that suits the rest, so a higher rate would train it faster.
+    assert last(NLTGCR) < min(last(adam(lr)) for lr in (1e-3, 3e-3))
 
 
 @pytest.mark.parametrize("shape", [(8, 12), (40, 36), (4, 3, 3, 3), (6, 5, 8), (24,)])

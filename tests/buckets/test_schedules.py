@@ -87,7 +87,7 @@ def test_each_group_reports_its_step_size_and_keeps_under_its_cap():
             x.grad = torch.randn(500) / 10 - 1
         optimizer.step()
         assert (capped - before).square().mean().sqrt() < 0.0011
-    assert optimizer.step_sizes() == pytest.approx([0.3, 0.001, 0])
+    assert optimizer.step_sizes() == pytest.approx([0.3, 0.001, 0], rel=1e-5)
 
 
 def test_the_cap_holds_on_a_full_batch():

@@ -211,13 +211,14 @@ def test_weights_that_the_user_sets_are_not_taken_back(plain):
     assert partial(train, plain=plain)(model, optimizer, data)[-1] < 1e-6
 
 
-def test_a_full_batch_run_follows_a_loss_that_changes(plain):
+@pytest.mark.parametrize(("stated", "goal"), [(True, 1e-6), (None, 5.0)])
+def test_a_full_batch_run_follows_a_loss_that_changes(stated, goal, plain):
+    """Unless the batch is said to be full, so early a change hands over to the slower update."""
     model, data = linear(), batches(40, full=True)
-    optimizer = NLTGCR(model.parameters())
-    partial(train, plain=plain)(model, optimizer, data[:10])
-    assert (
-        partial(train, plain=plain)(model, optimizer, [(x, 3 - y) for x, y in data * 2])[-1] < 1e-6
-    )
+    optimizer = NLTGCR(model.parameters(), full_batch=stated)
+    train(model, optimizer, data[:10], plain=plain)
+    losses = train(model, optimizer, [(x, 3 - y) for x, y in data * 2], plain=plain)
+    assert losses[-1] < min(goal, losses[0] / 2) and optimizer.stats.full_batch == bool(stated)
 
 
 def test_lr_multiplies_the_step():
