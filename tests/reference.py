@@ -5,10 +5,10 @@ import math
 from collections import Counter
 
 import torch
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import vector_to_parameters
 
-from nltgcr_torch.core.basis import SHIFT
 from nltgcr_torch.buckets.entries import random_basis
+from nltgcr_torch.core.basis import SHIFT
 
 
 def algorithm2(F, x, m, steps):
@@ -53,7 +53,8 @@ class Side:
         self.basis = random_basis(self.rank, length).to(torch.get_default_device())
         self.sketch = self.leading = self.residual = self.rows = 0
 
-    def precondition(self, G, t):
+    def learn(self, G, t):
+        """Return `matrix` times G, by statistics that include G."""
         n, k, U, weight = self.length, self.rank, self.basis, ema_weight(t, 0.01)
         C = U @ G
         self.leading += weight * (C.square().sum(1) - self.leading)
@@ -65,8 +66,9 @@ class Side:
         shrink = ((residual + floor) / (self.leading + floor)).sqrt()
         if k < n:
             shrink = shrink.clamp_max(1)
-        shrunk = G + U.T @ (shrink - 1).diag() @ C
-        self.rows += weight * (shrunk.square().sum(1) - self.rows)
+        shrinking = torch.eye(n, dtype=G.dtype) + U.T @ (shrink - 1).diag() @ U
+        self.rows += weight * ((shrinking @ G).square().sum(1) - self.rows)
+        self.matrix = (self.rows / self.rows.mean() + 1e-6).rsqrt().diag() @ shrinking
 
         if t <= 40 or t % 4 == 0:
             self.sketch += weight * (U @ G @ G.T - self.sketch)
@@ -74,7 +76,7 @@ class Side:
             Q, R = torch.linalg.qr((self.sketch / self.sketch.abs().max() + SHIFT * U).T)
             self.basis = (Q * R.diag().sign()).T
             self.sketch = self.basis @ U.T @ self.sketch
-        return (self.rows / self.rows.mean() + 1e-6).rsqrt().diag() @ shrunk
+        return self.matrix @ G
 
 
 class Parameter:
@@ -87,132 +89,177 @@ class Parameter:
             self.output = Side(*weight.shape)
             self.input = Side(*weight.T.shape)
         self.moment = self.scale = self.peak = 0
-        self.offset = self.update_ema = torch.zeros_like(weight)
 
     def update(self, g, t):
+        """Learn from the gradient, and return M g."""
         if self.is_matrix:
-            u = self.output.precondition(self.input.precondition(g.T, t).T, t)
+            self.output.learn(self.input.learn(g.T, t).T, t)
         else:
             self.moment += ema_weight(t, 0.01) * (g * g - self.moment)
-            u = g / (self.moment / self.moment.mean() + 1e-12).sqrt()
-        mean_square = u.square().mean()
+        mean_square = self.whiten(g).square().mean()
         self.scale += ema_weight(t, 0.001) * (mean_square - self.scale)
-        divisor = (max(self.scale, mean_square / 4) + 1e-5 * self.peak).sqrt()
+        self.divisor = (max(self.scale, mean_square / 4) + 1e-5 * self.peak).sqrt()
         if t > 40:
             self.peak = max(self.peak, self.scale.item())
-        return (g != 0) * u / divisor
+        return self.apply(g)
+
+    def whiten(self, g):
+        if self.is_matrix:
+            return self.output.matrix @ g @ self.input.matrix.T
+        return g / (self.moment / self.moment.mean() + 1e-12).sqrt()
+
+    def apply(self, g):
+        """Return M g, with M as the last gradient left it."""
+        return (g != 0) * self.whiten(g) / self.divisor
 
 
 def ema_weight(t, least):
     return max(7 / (6 + t), least)
 
 
-def dot(firsts, seconds):
-    return sum((a * b).sum().item() for a, b in zip(firsts, seconds, strict=True))
+def flat(tensors):
+    return torch.cat([tensor.detach().flatten() for tensor in tensors])
 
 
-class Run:
-    """What both minibatch updates share: the preconditioner, the average and its guard."""
+class Minibatch:
+    """Both minibatch updates, as docs/default.md and docs/window.md have them.
 
-    def __init__(self, model, resting, beta):
-        self.params = [Parameter(weight) for weight in model.parameters()]
-        self.resting, self.beta = resting, beta
-        self.log_scale = self.descent = self.oscillations = self.average_step = 0.0
+    With `m` it is the window update. The first step size is the resting one, as under `adam_lr`,
+    unless `start` is given. `branches` counts how often each rule has acted.
+    """
+
+    def __init__(self, model, resting, m=None, beta=0.8, decay=0.0, start=None, highest=None):
+        self.model, self.weights = model, list(model.parameters())
+        self.params = [Parameter(weight) for weight in self.weights]
+        self.resting, self.m, self.beta, self.decay = resting, m, beta, decay
+        self.limits_vectors = start is not None
+        self.log_scale = math.log((start or resting) / resting)
+        self.max_log_scale = math.log(highest / resting if highest else 30)
+        self.offset = self.update_ema = torch.zeros_like(flat(self.weights))
+        self.t = self.average_step = self.skipped_in_a_row = 0
+        self.descent = self.turns = self.surges = 0.0
+        self.opposition, self.just_turned = 0.0, False
+        self.window = []
         self.branches = Counter()
 
-    @property
-    def gamma(self):
-        return self.resting * math.exp(self.log_scale)
+    def gradient(self, loss, shift=0):
+        moved = copy.deepcopy(self.model)
+        vector_to_parameters(flat(self.weights) + shift, moved.parameters())
+        return flat(torch.autograd.grad(loss(moved), list(moved.parameters())))
 
-    def directions(self, gradients, t):
-        return [param.update(g, t) for param, g in zip(self.params, gradients, strict=True)]
+    def parts(self, vector):
+        pieces = vector.split([weight.numel() for weight in self.weights])
+        return [piece.view_as(weight) for piece, weight in zip(pieces, self.weights, strict=True)]
 
-    def move(self, gradients, steps, t):
-        """Add the steps to z. Return the hypergradient, and whether an oscillation is turning."""
+    def move(self, change):
+        for weight, part in zip(self.weights, self.parts(change), strict=True):
+            weight.data += part
+
+    def step(self, loss, lr=1.0):
+        """`loss(model)` is the loss on this step's batch."""
+        g = self.gradient(loss)
+        if not g.isfinite().all():
+            return self.skip(lr)
+        self.t += 1
+        self.skipped_in_a_row = 0
+        s = math.exp(self.log_scale)
+        factors = [self.resting * share for share in self.shares(g)]
+        each = list(zip(self.params, factors, strict=True))
+        u = flat(f * p.update(x, self.t) for (p, f), x in zip(each, self.parts(g), strict=True))
+
+        d = u
+        if self.m is not None:
+            rho = 0.1 * s
+            delta = self.gradient(loss, rho * u) - g
+            d = self.correct(g, u, delta / rho, s)
+            w = [f * p.apply(x) for (p, f), x in zip(each, self.parts(delta), strict=True)]
+            limits = [a.norm() / b.norm() for a, b in zip(self.parts(u), w, strict=True)]
+            self.branches["sharpness shortened"] += min(limits) < 1
+            d = d + flat(part * min(1, limit) for part, limit in zip(w, limits, strict=True))
+
+        offset = self.offset
+        self.average(s * (d + self.resting * self.decay * flat(self.weights)), lr)
+        self.adapt(g, d / self.resting, offset, lr)
+
+    def shares(self, g):
+        """A vector whose gradient outweighs those of all matrices takes a shorter step."""
+        effects = [part.norm().item() * part.numel() ** 0.5 for part in self.parts(g)]
+        pairs = list(zip(effects, self.weights, strict=True))
+        of_matrices = sum(effect for effect, weight in pairs if weight.ndim > 1)
+        shares = [
+            max(1 / 30, min(1, of_matrices / effect) ** 0.5)
+            if weight.ndim < 2 and self.limits_vectors
+            else 1
+            for effect, weight in pairs
+        ]
+        self.branches["vector limited"] += min(shares) < 1
+        return shares
+
+    def correct(self, g, u, v, s):
+        p, q, d = u, v, u
+        for p_i, v_i, a_i in self.window:
+            beta = v_i @ p
+            p, q = p - beta * p_i, q - beta * v_i
+            d = d - beta * p_i * s / (s + a_i)
+        longest = 2 * max(u.norm(), self.resting * len(u) ** 0.5)
+        self.branches["correction shortened"] += bool(d.norm() > longest)
+        d = d * min(1, longest / d.norm())
+
+        c = u @ v
+        if not (c > 0 and c / 2 < p @ q < 2 * c and p.norm() < 2 * u.norm()):
+            self.branches["misfit" if c > 0 else "negative curvature"] += 1
+            self.window, p, q = [], u, v
+        if p @ q > 0:
+            norm = (p @ q).sqrt()
+            self.window = [*self.window, (p / norm, q / norm, (p @ g).abs() / (p @ q))][-self.m :]
+        self.branches["full window"] += len(self.window) == self.m
+        return d
+
+    def average(self, d, lr):
+        """Take the step z ← z − d. After a turn, the offset is dropped."""
         self.average_step += 1
         r = min(1, 7 / (6 + self.average_step))
-        along_ema = dot(gradients, [param.update_ema for param in self.params])
-        along_offset = dot(gradients, [param.offset for param in self.params])
-        for param, d in zip(self.params, steps, strict=True):
-            param.update_ema = 0.9 * param.update_ema - d / self.gamma
-            offset = param.offset + d
-            param.weight.data += (1 - self.beta) * d + self.beta * r * offset
-            param.offset = (1 - r) * offset
+        offset = 0 * d if self.just_turned else self.offset - d
+        self.move(lr * (self.beta * r * offset - (1 - self.beta) * d))
+        self.offset = (1 - r) * offset
 
-        self.descent += max(0.1, 1 / t) * (-dot(gradients, steps) / self.gamma - self.descent)
-        opposed = along_offset > self.descent * max(self.resting, self.gamma)
-        self.oscillations = 0.998 * self.oscillations + opposed
-        hypergradient = along_ema / self.descent
-        if self.oscillations > 2:
+    def adapt(self, g, d, offset, lr):
+        self.descent += max(0.1, 1 / self.t) * ((g @ d).item() - self.descent)
+        hypergradient = (g @ self.update_ema).item() / self.descent
+        self.update_ema = 0.9 * self.update_ema + d
+
+        step_size = self.resting * max(1, math.exp(self.log_scale))
+        opposed = (g @ offset).item() > self.descent * step_size
+        self.opposition = 0.9 * self.opposition + opposed
+        self.just_turned = self.opposition > 2 and hypergradient > 1
+        if self.just_turned:
+            self.opposition = 0.0
+        surged = (g @ d).item() > 2.5 * self.descent and hypergradient > 1
+        self.turns = 0.998 * self.turns + self.just_turned
+        self.surges = 0.998 * self.surges + surged
+
+        ceilings = {"ceiling": self.max_log_scale}
+        if opposed or surged:
+            ceilings["back to rest"] = 0
+        if self.turns > 2:
+            ceilings["oscillating"] = math.log(2 / 3)
             self.average_step /= 2
-            self.branches["oscillating"] += 1
-        return hypergradient, self.oscillations > 0.5 and (opposed or hypergradient < 0)
+        if self.surges > 4:
+            ceilings["surging"] = max(math.log(0.2), -0.7 * (self.surges - 4))
 
+        error = hypergradient + (0.05 if self.log_scale < 0 else 0) - 0.09 * self.log_scale
+        speed = max(0.02, 1 / (10 + self.t)) * min(1, lr) ** 0.5
+        wanted = self.log_scale + min(0.5, speed * max(-1, min(3, error)))
+        self.branches.update(name for name, ceiling in ceilings.items() if ceiling < wanted)
+        self.branches["below rest"] += self.log_scale < 0
+        self.branches["turn"] += self.just_turned
+        self.log_scale = min(wanted, *ceilings.values())
 
-def minibatch_steps(model, data, loss, resting, beta=0.8):
-    """The one-gradient update, as docs/default.md has it. Returns how often each branch ran."""
-    run = Run(model, resting, beta)
-    for t, batch in enumerate(data, 1):
-        gradients = torch.autograd.grad(loss(model, batch), list(model.parameters()))
-        steps = [-run.gamma * u for u in run.directions(gradients, t)]
-        hypergradient, is_turning = run.move(gradients, steps, t)
-
-        run.branches["below rest"] += run.log_scale < 0
-        error = hypergradient + (0.05 if run.log_scale < 0 else 0) - 0.09 * run.log_scale
-        change = max(0.02, 1 / (10 + t)) * max(-1, min(3, error))
-        at_turn = 2 / 3 if run.oscillations > 2 else 1
-        ceiling = math.log(at_turn if is_turning else 30)
-        run.log_scale = min(ceiling, run.log_scale + min(0.5, change))
-    return run.branches
-
-
-def window_steps(model, data, loss, resting, m, beta=0.8):
-    """The window update, as docs/window.md has it. Returns how often each branch ran."""
-    run, weights, window = Run(model, resting, beta), list(model.parameters()), []
-    for t, batch in enumerate(data, 1):
-        gradients = torch.autograd.grad(loss(model, batch), weights)
-        g = parameters_to_vector(gradients)
-        u = resting * parameters_to_vector([u.contiguous() for u in run.directions(gradients, t)])
-        moved = copy.deepcopy(model)
-        vector_to_parameters(parameters_to_vector(weights).detach() - u, moved.parameters())
-        v = g - parameters_to_vector(torch.autograd.grad(loss(moved, batch), moved.parameters()))
-        c = u @ v
-
-        p, q = u, v
-        for p_i, v_i in window:
-            beta_i = p_i @ q
-            p, q = p - beta_i * p_i, q - beta_i * v_i
-        if not (c > 0 and c / 2 < p @ q < 2 * c):
-            run.branches["misfit" if c > 0 else "negative curvature"] += 1
-            window, p, q = [], u, v
-        norm = (p @ q).abs().sqrt()
-        window = [*window, (p / norm, q / norm)][-m:]
-        run.branches["full window"] += len(window) == m
-        d = -sum((p_i @ g) * p_i for p_i, _ in window)
-        if c <= 0:
-            window = []
-
-        length = d.square().mean().sqrt().item() / resting
-        longest = min(30 * min(1, t / 20), 3 * math.exp(run.log_scale))
-        if run.oscillations > 0.5:
-            run.branches["held at rest"] += min(length, longest) > 1
-            longest = min(longest, max(1, math.exp(run.log_scale) / 2))
-        run.branches["bounded" if length > longest else "free"] += 1
-        parts = (d * min(1, longest / length)).split([weight.numel() for weight in weights])
-        run.move(gradients, [x.view_as(w) for x, w in zip(parts, weights, strict=True)], t)
-        run.log_scale += 0.1 * (math.log(max(1 / 30, min(length, longest))) - run.log_scale)
-    return run.branches
-
-
-def preconditioned_conjugate_gradients(A, b, M, steps):
-    """The textbook's iterates for Ax = b, from zero."""
-    x, r, iterates = torch.zeros_like(b), b, []
-    p = z = M @ r
-    for _ in range(steps):
-        alpha = (r @ z) / (p @ A @ p)
-        x, new_r = x + alpha * p, r - alpha * A @ p
-        new_z = M @ new_r
-        p = new_z + (new_r @ new_z) / (r @ z) * p
-        r, z = new_r, new_z
-        iterates.append(x)
-    return iterates
+    def skip(self, lr):
+        self.skipped_in_a_row += 1
+        if self.skipped_in_a_row == 4:
+            r = min(1, 7 / (7 + self.average_step))
+            self.move(-lr * max(1 - self.beta, 2 * min(1, r / (1 - r))) * self.offset)
+            self.offset, self.update_ema = 0 * self.offset, 0 * self.update_ema
+            self.log_scale = min(0, self.log_scale) - math.log(4)
+            self.branches["retreat"] += 1

@@ -35,7 +35,14 @@ def error_left(names):
 
 @pytest.mark.parametrize(
     "module",
-    ["optimizer", "closure.exact", "solvers.linear", "solvers.nonlinear", "solvers.fitting"],
+    [
+        "optimizer",
+        "evaluation",
+        "closure.loss_closure",
+        "solvers.linear",
+        "solvers.nonlinear",
+        "solvers.fitting",
+    ],
 )
 def test_docstrings(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"nltgcr_torch.{module}"))

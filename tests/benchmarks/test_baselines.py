@@ -82,14 +82,9 @@ def path_of(optimizer_name, lr, steps):
     return flat(model.parameters()) - start, flat(model.buffers())
 
 
-@pytest.mark.parametrize(
-    ("up_to", "real", "lr", "steps"), [("none", "paper", 0.3, 4), ("average", WINDOW, 1.0, 8)]
-)
-def test_the_departures_lead_from_the_printed_algorithm_to_the_window_update(
-    up_to, real, lr, steps
-):
-    ours = path_of(f"departing:up_to={up_to}", lr, steps)
-    torch.testing.assert_close(ours, path_of(real, lr, steps), rtol=1e-4, atol=1e-6)
+def test_the_departures_start_from_the_printed_algorithm():
+    ours = path_of("departing:up_to=none", 0.3, 4)
+    torch.testing.assert_close(ours, path_of("paper", 0.3, 4), rtol=1e-4, atol=1e-6)
 
 
 def test_each_departure_changes_the_steps():
@@ -97,9 +92,16 @@ def test_each_departure_changes_the_steps():
     assert all((new - old).norm() > 1e-3 * old.norm() for old, new in itertools.pairwise(paths))
 
 
-def test_without_pairs_every_step_restarts():
+def test_without_pairs_the_window_update_stores_none():
     model = network()
     optimizer = method("nltgcr-window-no-pairs").build(list(model.parameters()), lr=1.0)
     for batch in batches(10):
         optimizer.step(LossClosure(model, partial(mse, model, batch)))
-    assert optimizer.stats.update == "window" and optimizer.stats.restarts == 10
+    assert optimizer.stats.update == "window" and optimizer.stats.gradients >= 20
+    assert not any("p0" in entry for entry in optimizer.state.values())
+
+
+@pytest.mark.parametrize("name", ["nltgcr-window-no-pairs", "nltgcr-window-no-sharpness"])
+def test_each_part_of_the_window_update_changes_the_steps(name):
+    whole, without = (path_of(each, 1.0, 30)[0] for each in (WINDOW, name))
+    assert (whole - without).norm() > 1e-3 * whole.norm()

@@ -41,18 +41,9 @@ def losses(name, folder="results"):
 
 
 def test_list_names_every_experiment(capsys):
-    assert main(["list", "--all"]) == 0
+    assert main(["list"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == config.names()
     assert config.names()[:5] == ["networks", "mnist-cnn", "cifar10-resnet32", "lstm", "cora-gcn"]
-
-
-def test_a_plain_list_hides_only_experiments_without_results(capsys):
-    assert main(["list"]) == 0
-    listed = {line.split()[0] for line in capsys.readouterr().out.splitlines()}
-    hidden = set(config.names()) - listed
-    assert "stress" in hidden and not any(
-        (ROOT / "benchmarks/results" / x).exists() for x in hidden
-    )
 
 
 def test_with_epochs_all_take_the_same_steps_and_their_own_arguments(run):
@@ -76,8 +67,8 @@ def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
     result = stored("adam")
     assert result["version"] == 1 and "torch" in result["runs"][0]["environment"]["versions"]
     assert [run["seed"] for run in result["runs"] if "test" in run] == [1, 2]
-    assert run("--optimizers", "nltgcr-closure,paper") == 0
-    steps = [stored(name)["runs"][-1]["curve"]["steps"][-1] for name in ("nltgcr-closure", "paper")]
+    assert run("--optimizers", "nltgcr,paper") == 0
+    steps = [stored(name)["runs"][-1]["curve"]["steps"][-1] for name in ("nltgcr", "paper")]
     assert steps == [12, 6]  # probes are charged
     assert main(["report"]) == 0
     assert "(results/claims.md)" in Path("results/results.md").read_text()
@@ -250,7 +241,6 @@ STUDIES = {
     "bilinear": 'n = 4\nstarts = 1\nlimit = 50\nsolvers = ["TGCR(1)"]',
     "bratu": "sides = [5]\nstrength = 0.5",
     "overhead": "optimizers = { nltgcr = 2 }\nmillions = [1]\nscaling_steps = 2",
-    "stress": 'experiments = ["digits"]\nlength = 1\nrates = []\nbatch_gradients = { 8 = 5 }',
     "pace": 'experiments = ["digits"]\noptimizers = ["sgd"]\nsteps = 2\nheavy = {}',
     "nist": "",
     "combinations": "count = 1",
@@ -261,7 +251,6 @@ EXPECTED = {
     "linear": "2 of 2",
     "bilinear": "1 of 1",
     "overhead": "| nltgcr, 1 million",
-    "stress": "finished",
 }
 EXPECTED |= {"pace": "| digits", "ablation": "| no window", "nist": "| Thurber, start 2"}
 EXPECTED |= {"solver_speed": "| 3 fits", "combinations": "| seeds 0 to 0"}
@@ -303,3 +292,8 @@ def test_version_1_results_and_configs_still_open():
     assert summary.versus("nltgcr", "adam").best_loss == pytest.approx(
         best / summary.lines["adam"].best
     )
+
+
+def test_a_study_that_does_not_exist_is_named(run, capsys):
+    assert run(text='version = 1\nstudy = "stress"') == 1
+    assert "study = 'stress': name a file" in capsys.readouterr().err

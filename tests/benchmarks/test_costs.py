@@ -1,7 +1,6 @@
 """Costs that can be counted: state, kernels, and transfers to the host."""
 
 import gc
-import sys
 from collections import Counter
 from functools import partial
 
@@ -14,7 +13,7 @@ from benchmarks.counting import Kernels, Operations, Reads, Traffic
 from benchmarks.memory import torch_bytes
 from benchmarks.studies.overhead import Loop, transformer
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, closure_of, mse, network, train, trained, weights
+from tests.helpers import batches, closure_of, mse, network, train, weights
 
 VARIANTS = {
     "default": partial(NLTGCR, m=3, weight_decay=0.1, max_grad_norm=0.1),
@@ -75,13 +74,13 @@ def test_an_ordinary_minibatch_step_reads_nothing(name, plain, lr, device):
             operations.counts["_local_scalar_dense.default"] + operations.counts["nonzero.default"]
         )
         reading += [step] * bool(reads.counts.total() + hidden)
-    assert len([step for step in reading if step > 10]) <= 7  # of 51
-    assert not set(reading) & {*range(10, 20), *range(21, 40)}
+    # These read the count of skipped steps, from a copy on the host that has already arrived.
+    assert [step for step in reading if step > 10] == [20, 40, 60]
 
 
-def test_a_scalers_step_reads_nothing_either():
+def test_with_fused_a_scalers_step_reads_nothing_either():
     model = network(torch.float32)
-    optimizer, scaler = NLTGCR(model.parameters()), torch.amp.GradScaler("cpu", 8.0)
+    optimizer, scaler = NLTGCR(model.parameters(), fused=True), torch.amp.GradScaler("cpu", 8.0)
     for batch in batches(12, torch.float32):
         optimizer.zero_grad()
         scaler.scale(mse(model, batch)).backward()
@@ -139,7 +138,7 @@ def test_operations_hardly_grow_with_depth(device):
 
 
 def live_bytes():
-    """The entries' tensors lie inside the plan's stacks, so overlapping memory counts once."""
+    """The entries' tensors lie inside shared buffers, so overlapping memory counts once."""
     gc.collect()
     storages = [o.untyped_storage() for o in gc.get_objects() if type(o) is torch.Tensor]
     total = end = 0
@@ -192,8 +191,6 @@ def test_no_tensor_is_made_on_the_default_device(name, full):
     expected = train(copy := network(), VARIANTS[name](copy.parameters()), data)
     with torch.device("meta"):
         assert train(model, VARIANTS[name](model.parameters()), data) == expected
-
-
 
 
 def test_traffic_counts_what_is_read_and_written_but_no_views():

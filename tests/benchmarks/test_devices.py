@@ -44,9 +44,8 @@ class PlausibleValues(TorchFunctionMode):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("update", UPDATES)
 @pytest.mark.parametrize("name", NETWORKS)
-def test_no_step_mixes_devices(name, update, monkeypatch):
+def test_no_step_mixes_devices(name, update):
     shapes = [param.shape for param in NETWORKS[name]().parameters()]
-    monkeypatch.setattr("nltgcr_torch.buckets.plan.has_values", lambda tensor: update == "full batch")
     with FakeTensorMode(allow_non_fake_inputs=True), PlausibleValues():
         params = [torch.empty(shape, device="meta", requires_grad=True) for shape in shapes]
         with pytest.raises(RuntimeError, match="(?i)device"):  # or this test could not fail

@@ -59,8 +59,7 @@ def test_the_window_update_runs_under_its_own_name_and_is_charged(train, name, f
     assert saved["curve"]["train"][-1] < saved["curve"]["validation"][0] / 2
 
 
-def test_fused_reaches_each_optimizer_that_has_it(train, monkeypatch):
-    monkeypatch.setattr("nltgcr_torch.updates.compilation._compile", lambda function, *_: function)
+def test_fused_reaches_each_optimizer_that_has_it(train):
     assert train("--optimizer", "nltgcr,sgd,adam-averaged", "--epochs", "2", "--fused") == 0
     saved = [torch.load(path) for path in ("results" / FOLDER).glob("*-fused*.pt")]
     assert [each["optimizer"]["param_groups"][0]["fused"] for each in saved] == [True] * 3

@@ -26,7 +26,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
-from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch import NLTGCR, LossClosure, averaged
 from tests.helpers import batches, closure_of, mse, network, train
 from tests.processes import LOOPBACK
 
@@ -35,7 +35,7 @@ CASES = {  # how to build each, and whether its batch is full
     "noisy": (partial(NLTGCR, max_grad_norm=1.0, weight_decay=0.1), False),
     "plain": (partial(NLTGCR, weight_decay=0.1), False),
     "window": (partial(NLTGCR, window=True, m=2, **L2), False),
-    "calm": (partial(NLTGCR, m=3), True),
+    "calm": (partial(NLTGCR, m=3, full_batch=True), True),
     "paper": (partial(NLTGCR.paper, lr=0.5, m=2, momentum=0.3), False),
     "searching": (partial(NLTGCR.paper, line_search=True, eta=0.99), False),
     "normalized": (partial(NLTGCR.paper, lr=0.1, normalize=True), False),
@@ -161,30 +161,51 @@ def held_gradients():
     NLTGCR.paper(model.parameters()).step(lambda: mse(model, batch).backward())
 
 
-def fallback(kind):
-    """Ask for the window update where it cannot run, or cannot be trusted on one rank alone."""
+def asks_for_the_window(kind):
+    """Return the update that ran and the weights, or the error."""
     model = DistributedDataParallel(model_of("noisy")) if kind not in LAYOUTS else laid_out(kind)
-    optimizer = NLTGCR(model.parameters(), window=True, preconditioner="diagonal", adam_lr=0.01)
+    options = {"window": True, "preconditioner": "diagonal", "adam_lr": 0.01, "full_batch": False}
+    if kind == "zero":
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), NLTGCR, **options)
+    else:
+        optimizer = NLTGCR(model.parameters(), **options)
     own = torch.Generator()
 
     def loss(model, batch):
         noise = torch.randn(batch[0].shape, generator=own) * dist.get_rank()
         return mse(model, (batch[0] + noise * (kind == "own generator"), batch[1]))
 
-    context = model.join() if kind == "join" else nullcontext()
-    with context, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        train(model, optimizer, halves(6), loss)
-    messages = [str(each.message) for each in caught if "NLTGCR" in str(each.message)]
-    return optimizer.stats.update, optimizer.stats.steps, messages
+    with model.join() if kind == "join" else nullcontext():
+        data = batches(6) if kind == "some layers sharded" else halves(6)
+        train(model, optimizer, data[: 3 if kind == "join" and dist.get_rank() else 6], loss)
+    return optimizer.stats.update, whole(model)
 
 
-FALLBACKS = {  # and what the warning says
+REFUSALS = {  # and what the error says
     "fsdp1": "FSDP1",
-    "some layers sharded": "only some parameters are sharded",
-    "join": "DDP's join",
+    "zero": "ZeroRedundancyOptimizer",
     "own generator": "two different gradients",
 }
+WINDOWS = [*REFUSALS, "some layers sharded", "join"]
+
+
+def at_the_average(wrapper):
+    """Return the averaged model's outputs, and the last weights with and without that look."""
+    results = []
+    for evaluates in (True, False):
+        model = network(torch.float64, torch.nn.BatchNorm1d(8))
+        if wrapper == "ddp":
+            model = DistributedDataParallel(model)
+        elif wrapper == "fsdp":
+            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+        optimizer = NLTGCR(model.parameters(), window=True)
+        train(model, optimizer, batches(12))
+        if evaluates:
+            with averaged(model, optimizer, batches(5)), torch.no_grad():
+                results.append(model(batches(1)[0][0]))
+        train(model, optimizer, halves(3) if wrapper else batches(3))
+        results.append([whole(model), *model.buffers()])
+    return results
 
 
 def all_reduces(layers):
@@ -319,7 +340,8 @@ if __name__ == "__main__":
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
     reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
     reports |= {("fsdp1", "resumes", kept): fsdp1_resumes(kept) for kept in (False, True)}
-    reports |= {("fallback", kind): fallback(kind) for kind in FALLBACKS}
+    reports |= {("window", kind): attempt(partial(asks_for_the_window, kind)) for kind in WINDOWS}
+    reports |= {("averaged", wrapper): at_the_average(wrapper) for wrapper in ("ddp", "fsdp")}
     reports["broadcast"] = broadcast()
     reports["paper on fsdp1"] = attempt(partial(split, "fsdp1", False, NLTGCR.paper))
     for plain in (False, True):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from nltgcr_torch import NLTGCR
+from tests.buckets.ranks import CASES, LAYOUTS, REFUSALS, STEPS, WRAPPERS, at_the_average, model_of
 from tests.helpers import batches, identical, never_pausing, trained, weights
-from tests.buckets.ranks import CASES, FALLBACKS, LAYOUTS, STEPS, WRAPPERS, model_of
 from tests.processes import LOOPBACK, ROOT
 
 every_wrapper = pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -16,7 +16,10 @@ every_case = pytest.mark.parametrize("case", CASES)
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder, command = tmp_path_factory.mktemp("ranks"), [sys.executable, "-m", "tests.buckets.ranks"]
+    folder, command = (
+        tmp_path_factory.mktemp("ranks"),
+        [sys.executable, "-m", "tests.buckets.ranks"],
+    )
     processes = [
         subprocess.Popen([*command, str(rank), folder], cwd=ROOT, env=os.environ | LOOPBACK)
         for rank in range(2)
@@ -89,11 +92,30 @@ def test_a_checkpoint_of_whole_tensors_resumes_exactly(ranks, how):
         assert rank[how][0] == rank[how][1]
 
 
-@pytest.mark.parametrize("kind", FALLBACKS)
-def test_all_ranks_fall_back_to_the_one_gradient_update_together(ranks, kind):
+@pytest.mark.parametrize("kind", REFUSALS)
+def test_all_ranks_refuse_the_window_update_together(ranks, kind):
+    assert all(REFUSALS[kind] in rank["window", kind] for rank in ranks)
+
+
+def test_the_window_update_runs_under_join(ranks):
+    (update, first), (_, second) = (rank["window", "join"] for rank in ranks)
+    identical(first, second)
+    assert update == "window" and not torch.equal(first, weights(model_of("noisy")))
+
+
+def test_the_window_update_runs_if_only_some_layers_are_sharded(ranks):
+    options = {"window": True, "preconditioner": "diagonal", "adam_lr": 0.01}
+    expected = weights(trained(never_pausing, batches(6), model_of("noisy"), **options))
+    torch.testing.assert_close(ranks[0]["window", "some layers sharded"][1], expected)
+
+
+@pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
+def test_the_average_is_that_of_one_process_and_leaves_no_trace(ranks, wrapper):
+    expected, *_ = at_the_average(None)
     for rank in ranks:
-        update, steps, (message,) = rank["fallback", kind]
-        assert update == "one-gradient" and steps == 6 and FALLBACKS[kind] in message
+        outputs, after_a_look, without = rank["averaged", wrapper]
+        torch.testing.assert_close(outputs, expected)
+        identical(after_a_look, without)
 
 
 def test_join_lets_one_rank_go_on(ranks, plain):

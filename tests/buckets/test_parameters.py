@@ -8,7 +8,18 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from nltgcr_torch import NLTGCR
-from tests.helpers import batches, close, identical, linear, mse, network, train, trained, weights
+from tests.helpers import (
+    batches,
+    close,
+    identical,
+    is_paper,
+    linear,
+    mse,
+    network,
+    train,
+    trained,
+    weights,
+)
 
 pytestmark = pytest.mark.usefixtures("device")
 both_modes = pytest.mark.parametrize("full", [False, True])
@@ -23,7 +34,12 @@ def test_each_group_has_its_own_rate_and_decay(make):
 
     plain, changed = step(), step(lr=0.5, weight_decay=2.0)
     identical(changed[0], plain[0])
-    torch.testing.assert_close(changed[1], plain[1] / 2 - 1e-3 * weights(network()[2]))
+    rate = (plain[1] / 2 - changed[1]) / weights(
+        network()[2]
+    )  # times lr · weight_decay, which is 1
+    first_step_size = 1e-3 if is_paper(make) else 0.04 * 0.24  # 0.24 is the weights' typical std
+    assert rate.tolist() == pytest.approx([first_step_size] * len(rate), rel=0.15)
+    assert rate.std() < 1e-12
 
 
 @both_modes
@@ -180,15 +196,18 @@ def test_lr_may_be_a_tensor(make):
     close(trained(make, data, lr=torch.tensor(0.5)), trained(make, data, lr=0.5), 1e-12)
 
 
+@pytest.mark.parametrize("lr", [1e-3, 0.1, 0.3])
 @pytest.mark.parametrize("how", ["argument", "scheduler", "by hand"])
-def test_a_rate_meant_for_adam_gets_one_warning(how):
+def test_a_rate_meant_for_another_optimizer_gets_one_warning(how, lr):
     model = linear()
-    with pytest.warns(UserWarning, match=r"lr=0.001.*multiplier.*lr=1.0") as caught:
-        optimizer = NLTGCR(model.parameters(), lr=1e-3 if how == "argument" else 1.0)
-        if how == "scheduler":
-            lr_scheduler.OneCycleLR(optimizer, max_lr=1e-3, total_steps=10)
-        optimizer.param_groups[0]["lr"] = 1e-3
-        train(model, optimizer, batches(501 if how == "by hand" else 3), plain=True)
+    optimizer = NLTGCR(model.parameters(), lr=lr if how == "argument" else 1.0)
+    scheduler = lr_scheduler.OneCycleLR(optimizer, lr, 60) if how == "scheduler" else None
+    if how == "by hand":
+        optimizer.param_groups[0]["lr"] = lr
+    with pytest.warns(UserWarning, match=rf"lr={lr}.*multiplier.*lr=1.0") as caught:
+        for batch in batches(59):
+            train(model, optimizer, [batch], plain=True)
+            scheduler and scheduler.step()
     assert len(caught) == 1
 
 
@@ -198,7 +217,7 @@ def test_a_warm_up_gets_none(by_hand, recwarn):
     optimizer = NLTGCR(model.parameters())
     if not by_hand:
         lr_scheduler.LambdaLR(optimizer, lambda step: 1e-4)
-    for step, batch in enumerate(batches(501 if by_hand else 5), 1):
-        optimizer.param_groups[0]["lr"] = step / 10_000
+    for step, batch in enumerate(batches(300), 1):  # the scheduler raises it once in an epoch
+        optimizer.param_groups[0]["lr"] = step / 10_000 if by_hand else (1 + step // 140) / 100
         train(model, optimizer, [batch], plain=True)
     assert optimizer.stats.steps == step and not recwarn

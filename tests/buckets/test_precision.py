@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import (
     CALLS,
     MAKERS,
@@ -95,6 +95,7 @@ def test_an_overflow_skips_the_step_and_lowers_the_scale(method, device, call):
     model, batch = network(torch.float32), batches(1, torch.float32)[0]
     optimizer, scaler = make(model.parameters()), torch.amp.GradScaler(device.type)
     closure = partial(scaled_closure, model, optimizer, scaler, batch)
+    call += method == "window" and call == 2  # its second call of all only tests the closure
     optimizer.step(
         failing(closure, call, lambda _: model[2].bias.grad.fill_(torch.inf)[0]), scaler=scaler
     )
@@ -191,6 +192,7 @@ def test_autocast_around_the_loop_sees_each_steps_weights(device):
 
 
 def test_an_exact_back_end_refuses_a_scaler(device):
-    optimizer = NLTGCR(network().parameters(), jvp="forward")
-    with pytest.raises(RuntimeError, match="finite-difference"):
-        optimizer.step(lambda: None, scaler=torch.amp.GradScaler(device.type))
+    optimizer = NLTGCR((model := network()).parameters(), jvp="forward")
+    closure = LossClosure(model, partial(mse, model, batches(1)[0]))
+    with pytest.raises(RuntimeError, match="GradScaler.*finite-difference"):
+        optimizer.step(closure, scaler=torch.amp.GradScaler(device.type))

@@ -1,5 +1,6 @@
 """What a scheduler does to the step, and how a user sees and caps the step size."""
 
+import copy
 import math
 import warnings
 from functools import partial
@@ -27,28 +28,38 @@ def step_sizes_under(schedule, steps, **options):
     return sizes, x
 
 
-@pytest.mark.parametrize("adapt", [True, False])
-def test_a_sudden_cut_lasts(adapt):
-    sizes, _ = step_sizes_under(lambda o: lr_scheduler.MultiStepLR(o, [30], 0.1), 300, adapt=adapt)
-    assert sizes[30] == pytest.approx(sizes[29] / 10) and sizes[-1] == pytest.approx(sizes[30])
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda o: lr_scheduler.ExponentialLR(o, 0.97),
+        lambda o: lr_scheduler.CosineAnnealingLR(o, 110),
+        lambda o: lr_scheduler.MultiStepLR(o, [30], 0.1),
+    ],
+)
+@pytest.mark.parametrize("update", ["one-gradient", "window", "paper"])
+def test_lr_multiplies_each_step_exactly_as_given(update, schedule):
+    model, data = network(), batches(101)
+    build = NLTGCR.paper if update == "paper" else partial(NLTGCR, window=update == "window")
+    optimizer = build(model.parameters(), weight_decay=0.1)
+    scheduler = schedule(optimizer)
+    for batch in data[:100]:
+        train(model, optimizer, [batch])
+        scheduler.step()
+
+    twin, unscheduled = copy.deepcopy((model, optimizer))
+    unscheduled.param_groups[0]["lr"] = 1.0
+    before, lr = weights(model), optimizer.param_groups[0]["lr"]
+    train(model, optimizer, data[100:]), train(twin, unscheduled, data[100:])
+    assert lr < 0.11
+    torch.testing.assert_close(weights(model) - before, lr * (weights(twin) - before))
 
 
-def test_the_step_size_adapts_again_once_lr_rises():
-    def schedule(optimizer):
-        return lr_scheduler.LambdaLR(optimizer, lambda step: 0.1 if 10 <= step < 20 else 1.0)
+def test_the_step_size_adapts_more_slowly_under_a_low_lr():
+    def growth(lr):
+        sizes, _ = step_sizes_under(lambda o: lr_scheduler.ConstantLR(o, lr, 99), 12)
+        return math.log(sizes[-1] / sizes[0])
 
-    sizes, _ = step_sizes_under(schedule, 100)
-    assert sizes[19] == pytest.approx(sizes[10]) and sizes[-1] > 1.05 * sizes[20]
-
-
-def test_a_smooth_decay_is_compensated_unless_adapt_is_false():
-    def distance(length, **options):
-        return step_sizes_under(
-            lambda o: lr_scheduler.CosineAnnealingLR(o, length), 200, **options
-        )[1].mean()
-
-    assert distance(200) > 0.8 * distance(10**9)
-    assert distance(200, adapt=False) < 0.55 * distance(10**9, adapt=False)
+    assert growth(0.25) == pytest.approx(growth(1.0) / 2, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -97,31 +108,27 @@ def test_the_cap_holds_on_a_full_batch():
     assert 0.005 < (weights(model) - weights(linear())).square().mean().sqrt() <= 20 * 1e-3
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("options", [{}, {"momentum": 0.0}, {"full_batch": True}, None])
-def test_weight_decay_shrinks_16_bit_weights(dtype, options):
-    weight = torch.randn(40, 40).to(dtype).requires_grad_()
-    before = weight.float().norm().item()
-    if options is None:
-        optimizer = NLTGCR.paper([weight], weight_decay=0.2)
-    else:
-        optimizer = NLTGCR([weight], weight_decay=0.2, **options)
-    for _ in range(300):
-        optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
-    assert weight.float().norm().item() / before == pytest.approx((1 - 2e-4) ** 300, abs=0.016)
+SLOW_DECAYS = [  # each takes 0.001 of `weight_decay` in a step, which 16 bits alone would lose
+    partial(NLTGCR, adam_lr=1e-3, adapt=False),
+    partial(NLTGCR, adam_lr=1e-3, adapt=False, momentum=0.0, window=True),
+    NLTGCR.paper,
+]
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("make", [partial(NLTGCR, full_batch=False), NLTGCR.paper])
-def test_under_a_schedule_16_bit_weights_lose_the_sum_of_its_decays(make, dtype):
-    weight = torch.ones(8, dtype=dtype, requires_grad=True)
-    optimizer = make([weight], weight_decay=1.0)
-    scheduler = lr_scheduler.PolynomialLR(optimizer, 400)
-    for _ in range(300):
-        optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
-        scheduler.step()
-    due = math.prod(1 - 1e-3 * (1 - step / 400) for step in range(300))
-    assert weight.tolist() == pytest.approx([due] * 8, abs=0.016)
+@pytest.mark.parametrize("make", SLOW_DECAYS)
+def test_under_a_schedule_16_bit_weights_decay_as_float64_ones_do(make, dtype):
+    def run(dtype):
+        weight = torch.ones(8, dtype=dtype, requires_grad=True)
+        optimizer = make([weight], weight_decay=0.5)
+        scheduler = lr_scheduler.PolynomialLR(optimizer, 400)
+        for _ in range(300):
+            optimizer.step(lambda: setattr(weight, "grad", torch.zeros_like(weight)))
+            scheduler.step()
+        return weight.tolist()
+
+    expected = run(torch.float64)
+    assert expected[0] < 0.92 and run(dtype) == pytest.approx(expected, abs=0.004)
 
 
 def test_a_bfloat16_model_stays_fitted_when_a_tiny_lr_returns_to_one(make):
@@ -143,28 +150,33 @@ def test_each_rise_of_a_cyclic_schedule_acts():
     assert sizes[100] / sizes[81] == pytest.approx(0.65 / 0.3175, rel=0.02)
 
 
-def test_bad_batches_change_neither_the_weights_nor_the_step_size(plain):
-    model, data = network(), batches(70)
-    optimizer = NLTGCR(model.parameters())
-    train(model, optimizer, data[:30], plain=plain)
-    optimizer.param_groups[0]["lr"] = 0.5
-    train(model, optimizer, data[30:35], plain=plain)
+def test_three_bad_batches_change_nothing_and_many_leave_the_weights_at_their_average(plain):
+    model, data = network(), batches(130)
+    optimizer = NLTGCR(model.parameters(), lr=0.5)
+    train(model, optimizer, data[:100], plain=plain)
     before, step_size = weights(model), optimizer.stats.step_size
+    optimizer.eval()
+    average = weights(model)
+    optimizer.train()
+
+    bad = [(x * torch.nan, y) for x, y in data[100:]]
     with pytest.warns(RuntimeWarning, match="skipped"):
-        train(model, optimizer, [(x * torch.nan, y) for x, y in data[35:]], plain=plain)
+        train(model, optimizer, bad[:3], plain=plain)
+        assert optimizer.stats.step_size == step_size
     identical(weights(model), before)
-    assert optimizer.stats.step_size == step_size
+    train(model, optimizer, bad[3:], plain=plain)
+    torch.testing.assert_close(weights(model), average)
 
 
 @pytest.mark.parametrize("peak", [4e-3, 1.0])
 def test_a_schedule_with_a_peak_of_its_own_gets_a_warning_if_that_is_adams(peak):
     model = network()
     optimizer = NLTGCR(model.parameters())
-    factors = [peak * min(step / 20, (20 / step) ** 0.5) for step in range(1, 52)]
+    factors = [peak * min(step / 20, (20 / step) ** 0.5) for step in range(1, 72)]
     noam = lr_scheduler.LambdaLR(optimizer, factors.__getitem__)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for batch in batches(50):
+        for batch in batches(70):
             train(model, optimizer, [batch], plain=True)
             noam.step()
     assert ["got lr=0.004" in str(each.message) for each in caught] == [True] * (peak < 1)

@@ -1,6 +1,7 @@
 """Libraries treat `optimizer.state` as theirs, and mix dtypes and devices."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.utils._pytree import tree_leaves
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import batches, close, is_paper, mse, network, train, trained
 
 
@@ -40,20 +41,16 @@ def group():
 
 
 @pytest.mark.parametrize("full", [False, True])
-def test_each_tensor_has_memory_of_its_own(make, full):
-    found = tensors(twins(make, full)[1])
+def test_each_tensor_of_a_checkpoint_has_memory_of_its_own(make, full):
+    found = [t for t in tree_leaves(twins(make, full)[1].state_dict()) if torch.is_tensor(t)]
     assert len({t.untyped_storage().data_ptr() for t in found}) == len(found)
     assert all(t.untyped_storage().nbytes() == t.nbytes and not t.is_inference() for t in found)
 
 
 @pytest.mark.parametrize("full", [False, True])
-def test_an_entry_holds_tensors_and_numbers_alone_besides_a_window(make, full):
+def test_an_entry_holds_tensors_and_numbers_alone(make, full):
     for entry in twins(make, full)[1].state.values():
-        others = {key for key, x in entry.items() if not isinstance(x, torch.Tensor | int | float)}
-        if is_paper(make) or (make is NLTGCR and not full):
-            assert not others
-        else:
-            assert others == {"full_batch" if full else "window"}
+        assert all(isinstance(value, torch.Tensor | int | float) for value in entry.values())
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -67,16 +64,13 @@ def test_state_whose_data_is_replaced_is_what_trains_and_is_saved(make, full):
     assert train(model, optimizer, data[5:]) == train(twin, resumed, data[5:])
 
 
-@pytest.mark.parametrize(
-    ("how", "full"), [("flattened", False), ("nested", False), ("nested", True)]
-)
+@pytest.mark.parametrize("how", ["flattened", "nested"])
+@pytest.mark.parametrize("full", [False, True])
 def test_torchs_distributed_checkpoints_resume(make, how, full, group, tmp_path):
+    if full and not is_paper(make):  # it loads only the keys that a fresh optimizer has
+        make = partial(make, full_batch=True)
     model, optimizer, twin, resumed, data = twins(make, full)
     options = StateDictOptions(flatten_optimizer_state_dict=how == "flattened")
-    if how == "flattened" and optimizer.stats.update == "window":  # as docs/optimizer.md says
-        with pytest.raises(NotImplementedError, match="Flattening"):
-            get_optimizer_state_dict(model, optimizer, options=options)
-        return
     saving = dcp.async_save(
         get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path
     )
@@ -87,6 +81,25 @@ def test_torchs_distributed_checkpoints_resume(make, how, full, group, tmp_path)
     )
     set_optimizer_state_dict(twin, resumed, state, options=options)
     assert train(twin, resumed, data) == expected
+
+
+@pytest.mark.parametrize("window", [None, True])
+@pytest.mark.parametrize("full", [False, True])
+def test_a_distributed_checkpoint_whose_window_is_not_expected_begins_a_new_one(
+    window, full, group, tmp_path
+):
+    def fit(model, optimizer, data):
+        return [optimizer.step(LossClosure(model, partial(mse, model, x))).item() for x in data]
+
+    model, twin, data = network(), network(), batches(60, full=full)
+    optimizer, resumed = (NLTGCR(each.parameters(), window=window) for each in (model, twin))
+    before = fit(model, optimizer, data[:20])
+    dcp.save(get_optimizer_state_dict(model, optimizer), checkpoint_id=tmp_path)
+    dcp.load(state := get_optimizer_state_dict(twin, resumed), checkpoint_id=tmp_path)
+    set_optimizer_state_dict(twin, resumed, state)
+    twin.load_state_dict(model.state_dict())
+    assert fit(twin, resumed, data[20:])[-1] < before[-1] / 2
+    assert resumed.stats.update == optimizer.stats.update and resumed.stats.steps == 60
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
@@ -112,12 +125,13 @@ def test_each_parameters_state_has_its_own_precision(make, full):
         assert {t.dtype for t in tree_leaves(entry) if torch.is_tensor(t)} == {p.dtype}
 
 
-def test_a_bfloat16_models_state_is_smaller_than_adamws_in_float32():
+def test_a_bfloat16_model_keeps_its_rounding_errors_in_bfloat16():
     model = nn.Sequential(nn.Linear(4, 256), nn.Linear(256, 256), nn.Linear(256, 2)).bfloat16()
     optimizer = NLTGCR(model.parameters())
     train(model, optimizer, batches(2, torch.bfloat16), plain=True)
-    adamws = 2 * 4 * sum(p.numel() for p in model.parameters())
-    assert sum(t.nbytes for t in tensors(optimizer)) < adamws
+    entry = optimizer.state[model[1].weight]
+    assert entry["rounding_error"].dtype == torch.bfloat16 and entry["rounding_error"].any()
+    assert entry["average_offset"].dtype == torch.float32
 
 
 def test_steps_that_bfloat16_would_round_away_add_up():

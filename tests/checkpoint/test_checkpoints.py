@@ -14,7 +14,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 
-from nltgcr_torch import NLTGCR, LossClosure
+from nltgcr_torch import NLTGCR, LossClosure, Stats
 from tests.helpers import batches, close, identical, linear, mse, network, snapshot, train, weights
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -113,7 +113,7 @@ def test_old_pickles_train_on_without_a_jump(kind, version):
     for batch in data[60:]:
         train(model, optimizer, [batch], plain=kind != "paper")
         losses.append(mse(model, everything).item())
-    assert optimizer.state_dict()["param_groups"][0]["version"] == 5
+    assert optimizer.state_dict()["param_groups"][0]["version"] == 6
     assert max(losses[:10]) < 2 * losses[0] and min(losses) < losses[0] * (
         1 if kind == "paper" else 0.7
     )
@@ -142,7 +142,11 @@ def resumed_from(version, kind, tolerance=1e-6):
     model.load_state_dict(saved["model"])
     optimizer = KINDS[kind][0](model.parameters())
     optimizer.load_state_dict(saved["optimizer"])
-    stats = {name: getattr(optimizer.stats, name) for name in saved["stats"]}
+    stats = vars(optimizer.stats) | {"calm": optimizer.stats.full_batch}
+    saved["stats"].pop("update", None)
+    if version == 5 and kind == "window":  # its step size only reported the recent steps' lengths
+        del saved["stats"]["step_size"]
+    stats = {name: stats[name] for name in saved["stats"]}
     assert stats == pytest.approx(saved["stats"], rel=tolerance)
     assert optimizer.stats.update == UPDATES.get(kind, "one-gradient")
     start = weights(model)
@@ -154,20 +158,61 @@ def resumed_from(version, kind, tolerance=1e-6):
     ("version", "kind"),
     [(2, "paper"), (3, "paper")]
     + [(4, kind) for kind in OLD_KINDS]
-    + [(5, kind) for kind in KINDS],
+    + [(5, kind) for kind in OLD_KINDS]
+    + [(6, kind) for kind in KINDS],
 )
 def test_checkpoints_of_the_same_rule_resume_exactly(version, kind):
     _, after, expected = resumed_from(version, kind)
     torch.testing.assert_close(after, expected, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_pickles_of_version_5_resume_exactly(kind):
+@pytest.mark.parametrize(
+    ("version", "kind"), [(5, kind) for kind in OLD_KINDS] + [(6, kind) for kind in KINDS]
+)
+def test_pickles_of_the_same_rule_resume_exactly(version, kind):
     """Each was saved at the same step as the checkpoint of its kind."""
-    model, optimizer = pickle.loads((FIXTURES / "v5-optimizers.pickle").read_bytes())[kind]
-    saved = torch.load(FIXTURES / f"v5-{kind}.pt", weights_only=True)
+    model, optimizer = pickle.loads((FIXTURES / f"v{version}-optimizers.pickle").read_bytes())[kind]
+    saved = torch.load(FIXTURES / f"v{version}-{kind}.pt", weights_only=True)
     train(model, optimizer, [saved["batch"]])
     torch.testing.assert_close(weights(model), saved["next"], rtol=0, atol=1e-7)
+
+
+def test_the_window_of_version_5_loads_whole_and_trains_on():
+    old = torch.load(FIXTURES / "v5-window.pt", weights_only=True)["optimizer"]["state"][0]
+    model, optimizer = pickle.loads((FIXTURES / "v5-optimizers.pickle").read_bytes())["window"]
+    (pairs,) = old["window"]
+    identical({key: optimizer.state[model[0].weight][key] for key in pairs}, pairs)
+    resumed_from(5, "window")
+
+    data = batches(160)
+    everything = [torch.cat(column) for column in zip(*data, strict=True)]
+    losses = [mse(model, everything).item()]
+    for batch in data[60:]:
+        train(model, optimizer, [batch])
+        losses.append(mse(model, everything).item())
+    assert max(losses) < 2 * losses[0] and losses[-1] < 0.7 * losses[0]
+
+
+def test_the_schedule_and_the_weight_decay_of_version_5_go_on_from_where_they_were():
+    """Its `lr` had decayed to 0.3, which was compensated, and it passed `probes=False`."""
+    saved = torch.load(FIXTURES / "v5-decayed.pt", weights_only=True)
+    model = network()
+    model.load_state_dict(saved["model"])
+    optimizer = NLTGCR(model.parameters())
+    optimizer.load_state_dict(saved["optimizer"])
+    (group,) = optimizer.param_groups
+    assert optimizer.stats.step_size == pytest.approx(saved["step_size"])
+    resting = optimizer.state[model[0].weight]["resting_step_size"]
+    assert resting * group["weight_decay"] == pytest.approx(1e-3 * 0.5)
+    assert group["window"] is False and not {"probes", "schedule"} & group.keys()
+    optimizer.eval()
+    torch.testing.assert_close(weights(model), saved["average"])
+
+
+def test_the_stats_of_an_earlier_release_unpickle():
+    stats = Stats.__new__(Stats)
+    stats.__setstate__({"steps": 3, "calm": True, "guesses": ()})
+    assert stats == Stats(steps=3, full_batch=True)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
@@ -196,12 +241,10 @@ def test_checkpoints_of_an_earlier_rule_go_on_in_its_direction_without_a_jump(ki
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_state_is_the_truth(kind):
-    """It is empty until a step; a kept dict follows the run; clearing resets; moving keeps."""
+    """It is empty until a step; clearing resets; moving keeps."""
     assert not started(kind, 0)[1].state
     model, optimizer, rest = started(kind, 2)
-    kept = optimizer.state_dict()
     train(model, optimizer, rest[:6])
-    identical(kept["state"], optimizer.state_dict()["state"])
     twin, copied = copy.deepcopy((model, optimizer))
     for entry in optimizer.state.values():
         entry |= {k: v.clone() for k, v in entry.items() if torch.is_tensor(v)}
@@ -224,7 +267,7 @@ def test_a_distributed_checkpoint_survives_freezing_the_first_layer(kind):
 
 
 def newer(state):
-    state["param_groups"][0]["version"] = 6
+    state["param_groups"][0]["version"] = 7
 
 
 def reshaped(state):
@@ -234,7 +277,7 @@ def reshaped(state):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (newer, "version 6.*Upgrade"),
+        (newer, "version 7.*Upgrade"),
         (reshaped, r"shape \(5,\).*'(v0|average_offset)' of parameter 3"),
         (lambda state: state["param_groups"][0].pop("run"), "lacks 'run'"),
         (lambda state: state["param_groups"][0].update(lr=-1), "lr=-1"),

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch import nn
 
-from nltgcr_torch import NLTGCR
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import (
     CALLS,
     MAKERS,
@@ -69,6 +69,8 @@ def test_no_gradient_is_a_no_op(make):
     optimizer = make(model.parameters(), weight_decay=1.0)
     before = snapshot(model, optimizer)
     assert optimizer.step(lambda: 2.5) == 2.5
+    with pytest.warns(UserWarning, match="no parameter has a gradient.*backward"):
+        optimizer.step(lambda: mse(model, batches(1)[0]))
     identical(snapshot(model, optimizer), before)
 
 
@@ -203,8 +205,8 @@ def test_a_non_finite_step_is_skipped_with_one_warning(method, call, where, valu
 
 
 @pytest.mark.parametrize("step", [0, 2, 10, 19])
-def test_a_plain_step_skips_on_the_device_and_warns_at_the_next_review(step):
-    model, data = network(), batches(45)
+def test_a_plain_step_skips_on_the_device_and_warns_by_the_next_twentieth_step(step):
+    model, data = network(), batches(39)  # a skipped step shifts the later updates of the bases
     faulty = [*data[:step], (data[0][0] * torch.nan, data[0][1]), *data[step:]]
     with pytest.warns(RuntimeWarning, match="skipped") as caught:
         trained(NLTGCR, faulty, model, plain=True, weight_decay=0.1)
@@ -286,3 +288,65 @@ def test_degenerate_curvature_neither_climbs_nor_stalls(build, shape):
 def test_the_scale_of_the_loss_does_not_matter(make, scale, full):
     data = batches(15, full=full)
     close(trained(make, data, loss=lambda m, b: scale * mse(m, b)), trained(make, data), 1e-4)
+
+
+def test_gradients_that_were_accumulated_before_the_step_train_as_well():
+    def last_loss(inside):
+        model = network()
+        optimizer = NLTGCR(model.parameters(), window=True)
+
+        def accumulate(parts):
+            sum(mse(model, part) / 8 for part in parts).backward()
+
+        for x, y in batches(150, size=64):
+            parts = list(zip(x.chunk(8), y.chunk(8), strict=True))
+            optimizer.zero_grad()
+            if inside < 8:
+                accumulate(parts[:-inside])
+            optimizer.step(partial(accumulate, parts[-inside:]))
+        return mse(model, batches(1, size=2000)[0])
+
+    assert last_loss(inside=1) < 1.5 * last_loss(inside=8)
+
+
+def test_a_loss_closure_returns_the_first_calls_outputs(make):
+    model = network()
+    optimizer = make(model.parameters())
+    for x, y in batches(5):
+
+        def loss_and_outputs(x=x, y=y):
+            outputs = model(x)
+            return (outputs - y).square().mean(), {"outputs": outputs}
+
+        expected = loss_and_outputs()
+        identical(optimizer.step(LossClosure(model, loss_and_outputs)), expected)
+
+
+@pytest.mark.parametrize("jvp", ["finite-difference", "double-backward"])
+def test_a_loss_closure_zeroes_the_gradients_of_parameters_outside_its_model(jvp):
+    model, weight = network(), nn.Parameter(torch.zeros((), dtype=torch.float64))
+    optimizer = NLTGCR([*model.parameters(), weight], jvp=jvp)
+    for batch in batches(10):
+
+        def loss(batch=batch):
+            return mse(model, batch) * (-weight).exp() + weight
+
+        (expected,) = torch.autograd.grad(loss(), weight)
+        optimizer.step(LossClosure(model, loss))
+        identical(weight.grad, expected)
+
+
+@pytest.mark.parametrize("jvp", ["finite-difference", "forward"])
+def test_a_loss_closure_takes_several_modules(jvp):
+    def run(as_list):
+        model = network(torch.float64, nn.BatchNorm1d(8))
+        optimizer = NLTGCR(model.parameters(), jvp=jvp)
+        for batch in batches(5):
+            optimizer.step(
+                LossClosure(
+                    [model[:2], model[2:]] if as_list else model, partial(mse, model, batch)
+                )
+            )
+        return model.state_dict()
+
+    identical(run(as_list=True), run(as_list=False))

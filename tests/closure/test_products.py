@@ -166,3 +166,15 @@ def test_a_loss_that_differentiates_its_inputs(twice):
 
     assert run("finite-difference") == pytest.approx(run("double-backward"), rel=1e-3)
     assert run("double-backward") != 0
+
+
+@pytest.mark.parametrize("norm", [nn.LayerNorm, nn.BatchNorm1d, partial(nn.GroupNorm, 2)])
+def test_a_forward_product_runs_under_autocast_with_a_normalisation(norm, device):
+    def curvature(in_bfloat16):
+        model, (batch,) = network(torch.float32, norm(8)), batches(1, torch.float32)
+        autocast = torch.autocast(device.type, torch.bfloat16, enabled=in_bfloat16)
+        optimizer = NLTGCR(model.parameters(), jvp="forward")
+        optimizer.step(LossClosure(model, autocast(lambda: mse(model, batch))))
+        return optimizer.stats.curvature
+
+    assert curvature(in_bfloat16=True) == pytest.approx(curvature(in_bfloat16=False), rel=0.1)

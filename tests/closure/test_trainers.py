@@ -1,5 +1,6 @@
 """Inside the real libraries. Where it can, each run must equal a plain loop."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -66,8 +67,6 @@ def test_lightning_trains(make, options):
     stats = fit_lightning(make, model, data, **options)
     assert mse(model, data[0]) < mse(linear(torch.float32), data[0]) / 100
     assert stats.steps >= 120 and not stats.full_batch
-
-
 
 
 def test_lightning_accumulation_measures_the_whole_curvature(make):
@@ -246,3 +245,17 @@ def test_a_callbacks_own_call_of_eval_acts(tmp_path, accelerator):
 def test_the_stock_trainer_sends_the_papers_method_to_the_adapter(tmp_path, accelerator):
     with pytest.raises(TypeError, match="NLTGCRTrainer"):
         fit_trainer(NLTGCR.paper, tmp_path, stock=True)
+
+
+def test_lightning_hands_its_hooks_the_first_calls_loss_and_batch_norm_counts_once(twice):
+    lightning = pytest.importorskip("lightning")
+    model, data = network(torch.float32, torch.nn.BatchNorm1d(8)), batches(5, torch.float32)
+    twin, reported = copy.deepcopy(model), []
+
+    class Report(lightning.Callback):
+        def on_train_batch_end(self, trainer, module, outputs, *_):
+            reported.append(outputs["loss"].item())
+
+    fit_lightning(twice, model, data, callbacks=[Report()])
+    assert reported == train(twin, twice(twin.parameters()), data)
+    assert model[1].num_batches_tracked == 5

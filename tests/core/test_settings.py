@@ -84,13 +84,13 @@ def test_a_run_that_has_stopped_oscillating_is_averaged_again():
     def still_oscillates(**settings):
         p = torch.zeros(2000)
         optimizer = never_pausing([p], **settings)
-        while "oscillation" not in optimizer.stats.guesses:
+        while optimizer.state[p].get("turns", 0) <= 2:
             follow(optimizer, (-1) ** (optimizer.stats.steps // 15) + torch.randn(2000))
         for _ in range(600):
             follow(optimizer, torch.randn(2000))
-        return "oscillation" in optimizer.stats.guesses
+        return optimizer.state[p]["average_step"] < 100
 
-    assert not still_oscillates() and still_oscillates(oscillation_decay=0.0)
+    assert not still_oscillates() and still_oscillates(event_decay=0.0)
 
 
 def test_a_basis_stays_orthonormal_and_turns_where_most_directions_have_no_variance():

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.utils.precision import without_tf32
 from tests.emulation import tensor_cores
 from tests.helpers import batches, close, identical, mse, network, train, trained
 from tests.processes import ROOT
@@ -59,10 +60,11 @@ def test_capturing_the_step_in_a_cuda_graph_is_refused(make, monkeypatch):
 
 @pytest.mark.parametrize("full", [False, True])
 @pytest.mark.filterwarnings("error")
-def test_a_scalers_step_equals_the_plain_one_and_skips_an_overflow(full):
+@pytest.mark.parametrize("fused", [False, True])  # with it, the scaler leaves the skip to us
+def test_a_scalers_step_equals_the_plain_one_and_skips_an_overflow(fused, full):
     model = network(torch.float32)
     data = batches(25, torch.float32, full)
-    optimizer = NLTGCR(model.parameters())
+    optimizer = NLTGCR(model.parameters(), fused=fused)
     scaler = torch.amp.GradScaler("cpu", 1024.0)
     overflow = (data[0][0] * torch.inf, data[0][1])
     for batch in [*data[:10], overflow, *data[10:]]:
@@ -70,7 +72,7 @@ def test_a_scalers_step_equals_the_plain_one_and_skips_an_overflow(full):
         scaler.scale(mse(model, batch)).backward()
         scaler.step(optimizer)
         scaler.update()
-    assert scaler.get_scale() == 512 and optimizer.stats.skipped == 1
+    assert scaler.get_scale() == 512 and optimizer.stats.skipped == fused
     close(model, trained(NLTGCR, data, plain=True), 0)
 
 
@@ -112,7 +114,7 @@ def test_eval_and_train_reach_the_weights_that_fsdp2_has_gathered():
     assert not torch.allclose(sharded[0], sharded[1])
 
 
-def test_the_transformers_trainer_evaluates_the_weights_that_it_saves(tmp_path):
+def test_the_transformers_trainer_evaluates_the_average_and_then_saves_it(tmp_path):
     transformers = pytest.importorskip("transformers")
 
     class Model(nn.Module):
@@ -133,11 +135,35 @@ def test_the_transformers_trainer_evaluates_the_weights_that_it_saves(tmp_path):
         model, arguments, train_dataset=rows, optimizer_cls_and_kwargs=(NLTGCR, {})
     )
     trainer.train()
-    as_saved = mse(model.net, (x, y)).item()
-    assert trainer.evaluate(rows)["eval_loss"] == pytest.approx(as_saved, rel=1e-5)
+    as_trained = mse(model.net, (x, y)).item()
+    evaluated = trainer.evaluate(rows)["eval_loss"]
+    assert evaluated == pytest.approx(mse(model.net, (x, y)).item(), rel=1e-5)
+    assert evaluated != pytest.approx(as_trained, rel=1e-3)
 
 
 def test_the_optimizer_imports_neither_a_trainer_nor_the_solvers():
     names = {"lightning", "accelerate", "transformers", "skorch", "scipy", "nltgcr_torch.solvers"}
     code = f"import sys, nltgcr_torch; assert not {names} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", f"{code}; nltgcr_torch.root"], cwd=ROOT, check=True)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_the_global_precision_still_reaches_convolutions_after_a_solve_on_the_cpu():
+    code = """
+import torch, nltgcr_torch
+nltgcr_torch.root(lambda x: x - 1, torch.zeros(2))
+torch.backends.fp32_precision = "ieee"
+assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def test_a_step_that_ends_does_not_turn_tf32_back_on_inside_another():
+    """The two may run in different threads, so they need not end in the reverse order."""
+    first, second = without_tf32(), without_tf32()
+    with tensor_cores():
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        inside = torch.get_float32_matmul_precision()
+        second.__exit__(None, None, None)
+        assert (inside, torch.get_float32_matmul_precision()) == ("highest", "high")

@@ -1,5 +1,4 @@
 import re
-from functools import partial
 
 import pytest
 import torch
@@ -29,8 +28,6 @@ def test_bad_values_are_named_with_a_remedy(make, name, value):
     [
         (NLTGCR, "preconditioner", "soap"),
         (NLTGCR, "window", "always"),
-        (partial(NLTGCR, window=True), "probes", False),
-        (partial(NLTGCR, window=True), "adapt", False),
         (NLTGCR.paper, "eta", 1.5),
         (NLTGCR.paper, "restart_every", 0),
         (NLTGCR.paper, "line_search", "wolfe"),

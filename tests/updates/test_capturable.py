@@ -54,8 +54,8 @@ def model_of(dtype):
     return network(dtype, nn.Linear(8, 8), nn.LayerNorm(8), nn.Linear(8, 8))
 
 
-def run(make, captured, dtype=torch.float64, **options):
-    """104 steps under a warm-up, a decay and a cut of a tensor `lr`. One of them holds a NaN."""
+def run(make, captured, dtype=torch.float64, last=torch.nan, **options):
+    """104 steps under a warm-up, decay and cut of a tensor `lr`. `last` scales the last loss."""
     model, lr = model_of(dtype), torch.tensor(1.0, dtype=torch.float64)
     optimizer = make(model.parameters(), lr=lr, **options)
     for param in model.parameters():
@@ -64,7 +64,7 @@ def run(make, captured, dtype=torch.float64, **options):
     for t, batch in enumerate(batches(104, dtype)):
         lr.fill_(min(1, (t + 1) / 10) * 0.99**t * (0.3 if t > 80 else 1))
         optimizer.zero_grad(set_to_none=False)
-        (mse(model, batch) * (torch.nan if t == 19 else 1)).backward()
+        (mse(model, batch) * (last if t == 103 else 1)).backward()
         if captured and t == 3:
             step = record(optimizer)
         else:
@@ -87,31 +87,46 @@ def test_a_hundred_replays_equal_ordinary_steps(options, device):
     twin, ordinary = run(never_pausing, captured=False, **options)
     close(model, twin, 1e-9)
     assert optimizer.stats.steps == 103 and optimizer.stats.skipped == 1
-    ours, theirs = vars(optimizer.stats), vars(ordinary.stats)
-    assert ours.pop("guesses") == theirs.pop("guesses") and ours == pytest.approx(theirs)
+    assert vars(optimizer.stats) == pytest.approx(vars(ordinary.stats))
     assert (weights(model) - weights(model_of(weights(model).dtype))).abs().max() > 0.1
 
 
 @pytest.mark.filterwarnings("ignore:NLTGCR skipped")
 @pytest.mark.parametrize("capturable", [False, True])
 def test_a_checkpoint_after_replays_resumes_either_way(capturable, device):
-    model, optimizer = run(NLTGCR, captured=True, capturable=True)
-    twin, ordinary = run(never_pausing, captured=False)
+    model, optimizer = run(NLTGCR, captured=True, last=1, capturable=True)
+    twin, ordinary = run(never_pausing, captured=False, last=1)
     resumed = never_pausing(model.parameters(), capturable=capturable)
     resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     train(model, resumed, batches(25), plain=True), train(twin, ordinary, batches(25), plain=True)
     close(model, twin, 1e-9)
-    assert resumed.stats.steps == 128
+    assert resumed.stats.steps == 129
 
 
-def test_it_takes_the_one_gradient_update_whatever_the_loop(device):
+def test_it_looks_for_no_full_batch_and_refuses_a_loss_closure(device):
     model = linear()
     optimizer = NLTGCR(model.parameters(), capturable=True)
-    with pytest.warns(UserWarning, match="capturable=True") as caught:
-        for batch in batches(30, full=True):
-            optimizer.step(LossClosure(model, partial(mse, model, batch)))
-    assert len(caught) == 1
+    train(model, optimizer, batches(30, full=True))
     assert optimizer.stats.update == "one-gradient" and optimizer.stats.gradients == 30
+    with pytest.raises(ValueError, match="capturable=True.*window=False"):
+        optimizer.step(LossClosure(model, partial(mse, model, batches(1)[0])))
+
+
+@pytest.mark.parametrize("change", ["momentum", "checkpoint"])
+def test_a_capture_that_needs_a_copy_from_the_host_asks_for_another_warm_up(change, monkeypatch):
+    model = linear()
+    optimizer = NLTGCR(model.parameters(), capturable=True)
+    train(model, optimizer, batches(3), plain=True)
+    if change == "momentum":
+        optimizer.param_groups[0]["momentum"] = 0.5
+    else:
+        optimizer.load_state_dict(optimizer.state_dict())
+    before = weights(model)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match="another warm-up"):
+        optimizer.step()
+    assert torch.equal(weights(model), before)
 
 
 @pytest.mark.parametrize(

@@ -200,3 +200,35 @@ def test_a_length_earned_along_a_flat_valley_is_not_used_across_it():
     along = [step(slope=0) for _ in range(3)][-1]
     across = step(slope=9)
     assert across[0] + 9 * across[1] == pytest.approx(4 * along[0].item())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_long_steps_on_a_smooth_lstm_are_not_taken_for_kinks(seed):
+    torch.manual_seed(seed)
+    series = (torch.arange(24) / 24 + 0.15 * torch.randn(24)).unfold(0, 5, 1)
+    model = nn.ModuleList([nn.LSTM(1, 2, batch_first=True), nn.Linear(2, 1)])
+    optimizer = NLTGCR(model.parameters())
+
+    def loss(model, rows):
+        return F.mse_loss(model[1](model[0](rows[:, :4, None])[0][:, -1]), rows[:, 4:])
+
+    train(model, optimizer, [series] * 150, loss, plain=True)
+    assert optimizer.stats.full_batch
+
+
+def test_a_loss_with_kinks_hands_over_once_with_one_warning():
+    model = network()
+    optimizer = NLTGCR(model.parameters())
+    with pytest.warns(UserWarning, match="do not fit a quadratic model.*max_grad_norm") as caught:
+        data = batches(600, full=True)
+        train(model, optimizer, data, lambda m, b: (m(b[0]) - b[1]).abs().mean(), plain=True)
+    assert len(caught) == 1 and optimizer.stats.update == "one-gradient"
+
+
+@pytest.mark.parametrize("window", [False, True])
+def test_after_repeated_batches_the_step_size_stays_at_rest(window):
+    model = linear()
+    optimizer = NLTGCR(model.parameters(), window=window)
+    train(model, optimizer, [(x, 30 * y) for x, y in batches(12) for _ in range(6)])
+    assert optimizer.stats.update == ("window" if window else "one-gradient")
+    assert optimizer.stats.step_size <= optimizer.state[model.weight]["resting_step_size"] * 1.001

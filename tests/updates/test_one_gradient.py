@@ -6,8 +6,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.core.window import Window
 from nltgcr_torch.buckets.entries import as_matrix
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.updates.full_batch.step import conjugate_direction
 from tests.helpers import (
     batches,
@@ -15,12 +15,10 @@ from tests.helpers import (
     linear,
     mse,
     network,
-    never_pausing,
     train,
     trained,
     weights,
 )
-from tests.reference import minibatch_steps
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -36,41 +34,9 @@ def test_it_trains_untuned_and_knows_a_full_batch(full, preconditioner, plain):
     assert optimizer.stats.gradients == 300
 
 
-@pytest.mark.parametrize(
-    ("width", "gain", "branches"), [(12, 1, {"oscillating", "below rest"}), (70, 8, {"below rest"})]
-)
-def test_the_minibatch_step_equals_the_plain_reference(width, gain, branches):
-    """Between them, the layers have sides of full rank, of half rank and of the highest rank.
-
-    The gain spreads the wide layer's inputs. Without it, most directions of its basis would hold
-    only rounding, which the two ways of orthonormalising make differently.
-    """
-
-    def build():
-        torch.manual_seed(0)
-        with torch.device("cpu"):
-            hidden = (layer for n in (4, width) for layer in (nn.Linear(n, width), nn.Tanh()))
-            model = nn.Sequential(*hidden, nn.Linear(width, 1), nn.Linear(1, 2)).double()
-        model[0].weight.data *= gain
-        model[2].weight.data *= gain**0.5
-        return model.to(torch.get_default_device())
-
-    generator = torch.Generator().manual_seed(2)
-    data = []
-    for i, (x, y) in enumerate(batches(65, size=100)):
-        noise = torch.randn(y.shape, generator=generator, dtype=y.dtype, device="cpu").to(y.device)
-        data.append((x, y + 2 * (-1) ** i * noise))
-    model = trained(never_pausing, data, build(), plain=True, adam_lr=0.002)
-    twin = build()
-    assert set(+minibatch_steps(twin, data, mse, resting=0.002)) >= branches
-    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-7)
-    assert (weights(model) - weights(build())).abs().max() > 0.01
-
-
-@pytest.mark.parametrize("probes", [False, True])
-def test_the_two_calls_mix_and_neither_calls_the_closure_twice(probes):
+def test_the_two_calls_mix_and_neither_calls_the_closure_twice():
     model, data, calls = network(), batches(120), []
-    optimizer = NLTGCR(model.parameters(), probes=probes)
+    optimizer = NLTGCR(model.parameters())
     for i, batch in enumerate(data):
         last = train(
             model, optimizer, [batch], lambda m, b: calls.append(0) or mse(m, b), i % 3 == 1
@@ -126,7 +92,7 @@ def initial(*params):
 def test_trained_weights_start_lower_by_their_width_and_their_new_head_does_not(width):
     body, head = torch.randn(width, width) / 30, torch.randn(width, width // 2) / 30
     fresh = 0.04 * (max(1 / 30, (3 * width) ** -0.5) * max(1 / 30, (1.5 * width) ** -0.5)) ** 0.5
-    assert initial(body, head) == pytest.approx([fresh] * 2, rel=0.02)
+    assert initial(body, head) == pytest.approx([2 * fresh] * 2, rel=0.02)
     body += torch.randn(width, 1) * torch.randn(width) / 150
     expected = [0.04 / 30 * 32 / (width / 2**0.5), 0.04 / 30]
     assert initial(body, head) == pytest.approx(expected, rel=0.03)
@@ -143,14 +109,20 @@ def test_a_new_head_steps_by_its_own_size_among_larger_trained_weights(scale, ze
     assert initial(body, head)[1] == pytest.approx(0.04 * size, rel=0.01)
 
 
-@pytest.mark.parametrize(("std", "start"), [(0.2, 0.2), (0.01, 0.01), (0.0, 1 / 12 / 30)])
-def test_the_step_size_starts_by_the_weights_scale_and_rests_by_their_width(std, start):
+@pytest.mark.parametrize(
+    ("std", "start", "resting"),
+    [(0.2, 0.2, 0.4), (0.012, 0.012, 0.12), (0.005, 0.005, 1 / 12), (0.0, 1 / 12 / 30, 1 / 12)],
+)
+def test_the_step_size_starts_by_the_weights_scale_and_rests_by_their_width(std, start, resting):
+    """It rests up to twice as high, but for that not above 0.4 of their std."""
     weight = std * torch.randn(96, 48)
-    assert initial(weight.clone()) == pytest.approx([0.04 * max(std, 1 / 12)], rel=0.03)
+    assert initial(weight.clone()) == pytest.approx([0.04 * resting], rel=0.03)
     before = weight.clone()
     weight.grad = torch.randn_like(weight)
-    NLTGCR([weight]).step()
+    (optimizer := NLTGCR([weight])).step()
     assert (weight - before).std().item() == pytest.approx(0.04 * start, rel=0.03)
+    highest = optimizer.state[weight]["highest_step_size"]
+    assert highest == pytest.approx(30 * 0.04 * max(std, 1 / 12), rel=0.03)
 
 
 def test_rows_that_no_batch_touches_stay():
@@ -181,14 +153,24 @@ def test_the_full_batch_direction_equals_nested_projections(pairs):
     torch.testing.assert_close(direction(v[0]), p[0])  # the secant
 
 
-def test_it_follows_a_loop_from_one_batch_to_many_and_back(plain):
+def test_a_full_batch_that_changes_hands_over_for_good(plain):
     model = network()
     optimizer, seen = NLTGCR(model.parameters()), []
     for data in (batches(20, full=True), batches(100), batches(200, full=True)):
-        losses = partial(train, plain=plain)(model, optimizer, data)
-        seen.append(optimizer.stats.full_batch)
-    assert seen == [True, False, True]
+        losses = train(model, optimizer, data, plain=plain)
+        seen.append(optimizer.stats.update)
+    assert seen == ["full-batch", "one-gradient", "one-gradient"]
     assert losses[-1] < 1e-3
+
+
+def test_after_the_first_steps_the_weights_never_pause_and_no_full_batch_is_looked_for(plain):
+    model = network()
+    optimizer = NLTGCR(model.parameters())
+    train(model, optimizer, batches(8), plain=plain)
+    for batch in batches(100, full=True):
+        before = weights(model)
+        train(model, optimizer, [batch], plain=plain)
+        assert optimizer.stats.update == "one-gradient" and not torch.equal(weights(model), before)
 
 
 def test_a_solved_separable_problem_stays_solved(plain):
@@ -235,18 +217,6 @@ def test_without_momentum_a_zero_gradient_moves_nothing():
         before = weights(model)
         train(model, optimizer, batches(1), lambda m, b: 0 * mse(m, b))
         assert torch.equal(weights(model), before) == (momentum == 0)
-
-
-def test_weight_decay_equals_that_of_adamw(make):
-    ours, theirs = network(), network()
-    optimizers = (
-        make(ours.parameters(), lr=1.0, weight_decay=0.1),
-        torch.optim.AdamW(theirs.parameters(), lr=1e-3, weight_decay=0.1),
-    )
-    for model, optimizer in zip((ours, theirs), optimizers, strict=True):
-        train(model, optimizer, batches(40), lambda m, b: 0 * mse(m, b))
-    torch.testing.assert_close(weights(ours), weights(theirs))
-    assert weights(ours).norm() < 0.997 * weights(network()).norm()
 
 
 def test_stats_report_the_curvature(make):

@@ -1,4 +1,4 @@
-"""`decoupled_weight_decay=False` is the L2 term of torch's SGD and Adam, in every update."""
+"""Weight decay in every update: the L2 term of torch's SGD and Adam, and AdamW's decoupled kind."""
 
 from functools import partial
 
@@ -96,3 +96,33 @@ def test_a_skipped_step_has_none(make):
     before = weights(model)
     train(model, optimizer, [(data[0][0] * torch.nan, data[0][1])])
     assert torch.equal(weights(model), before)
+
+
+@pytest.mark.parametrize("window", [False, True])
+def test_the_decoupled_kind_is_adamws_with_the_step_size_as_its_rate(window):
+    ours, theirs = network(), network()
+    options = {"lr": 0.5, "adam_lr": 0.01, "adapt": False, "momentum": 0.0, "window": window}
+    optimizers = (
+        NLTGCR(ours.parameters(), weight_decay=0.3, **options),
+        torch.optim.AdamW(theirs.parameters(), lr=0.005, weight_decay=0.3),
+    )
+    for model, optimizer in zip((ours, theirs), optimizers, strict=True):
+        train(model, optimizer, batches(40), lambda m, b: 0 * mse(m, b))
+    close(ours, theirs, 1e-12)
+    assert weights(ours).norm() < 0.95 * weights(network()).norm()
+
+
+def test_the_papers_method_decays_as_adamws_default_does():
+    ours, theirs = network(), network()
+    for model, build in ((ours, NLTGCR.paper), (theirs, torch.optim.AdamW)):
+        optimizer = build(model.parameters(), weight_decay=0.1)
+        train(model, optimizer, batches(40), lambda m, b: 0 * mse(m, b))
+    close(ours, theirs, 1e-12)
+    assert weights(ours).norm() < 0.997 * weights(network()).norm()
+
+
+def test_on_a_full_batch_the_rate_is_the_size_of_the_step():
+    start, data = weights(network()), batches(1)
+    plain, decayed = (trained(NLTGCR, data, full_batch=True, weight_decay=x) for x in (0, 0.3))
+    step_size = (weights(plain) - start).square().mean().sqrt()
+    torch.testing.assert_close(weights(decayed), weights(plain) - 0.3 * step_size * start)

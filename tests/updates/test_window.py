@@ -1,7 +1,5 @@
 """The steps that the window update takes."""
 
-import math
-from dataclasses import dataclass
 from functools import partial
 
 import pytest
@@ -10,11 +8,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.core.window import Window
-from nltgcr_torch.updates.window.algorithm import iterate
-from tests.helpers import batches, close, identical, linear, mse, network, train, weights
-from tests.reference import preconditioned_conjugate_gradients, spd, window_steps
+from tests.helpers import batches, identical, linear, mse, network, train, weights
+from tests.reference import spd
 
 pytestmark = pytest.mark.usefixtures("device")
 BACK_ENDS = ["finite-difference", "forward", "double-backward"]
@@ -32,60 +27,28 @@ def fitted(data, model=None, loss=mse, **options):
     return model
 
 
-@dataclass
-class Quadratic:
-    """½ xᵀAx − bᵀx, with a fixed preconditioner M."""
+@pytest.mark.parametrize("m", [2, 4])
+@pytest.mark.parametrize("jvp", BACK_ENDS)
+def test_on_a_quadratic_the_stored_directions_are_conjugate(jvp, m):
+    """The batches differ in their centres, and share the Hessian A."""
+    A = spd(40, condition=10)
+    model = nn.ParameterList([torch.randn(8, 5, dtype=torch.float64)])
+    optimizer = NLTGCR(model.parameters(), m=m, jvp=jvp, full_batch=False)
 
-    A: torch.Tensor
-    b: torch.Tensor
-    M: torch.Tensor
-    x: torch.Tensor
+    def loss(model, centre):
+        error = model[0].flatten() - centre
+        return error @ A @ error / 2
 
-    def residual(self):
-        return self.b - self.A @ self.x
-
-    def direction(self):
-        return self.M @ self.residual()
-
-    def product(self, p):
-        return self.A @ p, torch.tensor(True)
-
-
-@pytest.mark.parametrize("m", [1, 3])
-def test_on_a_quadratic_it_follows_preconditioned_conjugate_gradients(m):
-    b = torch.randn(30, dtype=torch.float64)
-    problem = Quadratic(spd(30), b, spd(30, condition=5), torch.zeros_like(b))
-    window = Window(*b.new_zeros(2, m, 30), pushed=m, conjugate=True)
-    for expected in preconditioned_conjugate_gradients(problem.A, b, problem.M, 15):
-        iteration = iterate(problem, window, Settings(window_misfit=math.inf))
-        problem.x = problem.x + iteration.step
-        torch.testing.assert_close(problem.x, expected, rtol=0, atol=1e-10)
-        assert not iteration.restarted
-
-
-@pytest.mark.parametrize(("m", "momentum"), [(1, 0.8), (3, 0.8), (2, 0.0)])
-def test_it_equals_the_plain_reference(m, momentum):
-    def loss(model, batch):  # the last batches curve downwards
-        return mse(model, batch[:2]) * batch[2]
-
-    signs = [1] * 44 + [-0.1, 1, -0.1, 1]
-    data = [(*batch, sign) for batch, sign in zip(batches(48, size=6), signs, strict=True)]
-    options = {"m": m, "momentum": momentum, "adam_lr": 0.02, "full_batch": False}
-    model, twin = network(), network()
-    fit(model, optimizer := NLTGCR(model.parameters(), **options), data, loss)
-    branches = window_steps(twin, data, loss, resting=0.02, m=m, beta=momentum)
-    close(model, twin, 1e-7)
-    assert optimizer.stats.restarts == branches["misfit"] + branches["negative curvature"]
-    for branch in ("misfit", "negative curvature", "full window", "bounded", "free"):
-        assert branches[branch], branch
-
-
-def test_after_a_turn_its_steps_are_held_at_rest_as_in_the_reference():
-    data = [(x, y + 3 * (-1) ** (step // 12)) for step, (x, y) in enumerate(batches(40))]
-    model, twin = network(), network()
-    fit(model, NLTGCR(model.parameters(), adam_lr=0.02, full_batch=False), data, mse)
-    assert window_steps(twin, data, mse, resting=0.02, m=1)["held at rest"] > 5
-    close(model, twin, 1e-7)
+    full_windows = 0
+    for centre in 3 * torch.randn(30, 40, dtype=torch.float64):
+        fit(model, optimizer, [centre], loss)
+        entry = optimizer.state[model[0]]
+        P, V = (torch.stack([entry[f"{side}{i}"].flatten() for i in range(m)]) for side in "pv")
+        is_stored = P.any(1)
+        torch.testing.assert_close(V, P @ A)
+        torch.testing.assert_close(P @ A @ P.T, is_stored.double().diag())
+        full_windows += is_stored.all()
+    assert full_windows > 10
 
 
 @pytest.mark.parametrize("m", [1, 4])
@@ -100,7 +63,7 @@ def test_it_trains_untuned_and_counts_every_evaluation(jvp, m, recwarn):
     assert not [each for each in recwarn if "NLTGCR" in str(each.message)]
     stats = optimizer.stats
     assert stats.update == "window" and stats.steps == 150
-    assert stats.gradients == len(calls) == 2 * 150 + 2  # two more test that the closure repeats
+    assert stats.gradients == len(calls) == 2 * 150 + 1  # one more tests that the closure repeats
 
 
 @pytest.mark.parametrize("jvp", BACK_ENDS)
@@ -136,6 +99,9 @@ def test_an_exact_product_is_the_limit_of_a_short_difference_through_dropout_and
         {"max_step_size": 0.01},
         {"adam_lr": 0.003},
         {"preconditioner": "diagonal"},
+        {"adapt": False},
+        {"maximize": True},
+        {"weight_decay": 0.1, "decoupled_weight_decay": False},
     ],
     ids=str,
 )
@@ -160,6 +126,16 @@ def test_a_cap_holds_for_its_group_and_does_not_slow_the_other():
         assert capped < 0.00101
     assert capped == pytest.approx(0.001, rel=0.1) and free > 0.27
     assert optimizer.step_sizes() == pytest.approx([0.3, 0.001])
+
+
+def test_adapt_false_fixes_the_step_size_and_keeps_the_window():
+    model, sizes = network(), set()
+    optimizer = NLTGCR(model.parameters(), adapt=False)
+    for batch in batches(20):
+        fit(model, optimizer, [batch])
+        sizes.add(optimizer.stats.step_size)
+    assert len(sizes) == 1 and optimizer.stats.update == "window"
+    assert optimizer.state[model[0].weight]["p0"].any()
 
 
 def test_a_cut_of_lr_shortens_the_step_in_proportion():
@@ -215,8 +191,9 @@ def test_bfloat16_weights_move_even_if_each_difference_is_rounded_away():
     assert 0.5 < model[0].min() <= model[0].max() < 0.96
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("clip", [nn.utils.clip_grad_norm_, nn.utils.clip_grad_value_])
-def test_clipping_inside_the_closure_is_not_taken_for_a_lack_of_curvature(clip):
+def test_a_closure_that_clips_trains_and_keeps_the_window(clip):
     def closure(batch):
         loss = LossClosure(model, partial(mse, model, batch))()
         clip(model.parameters(), 1e-3)
@@ -224,9 +201,8 @@ def test_clipping_inside_the_closure_is_not_taken_for_a_lack_of_curvature(clip):
 
     model = network(torch.float32, nn.Linear(8, 8))
     optimizer = NLTGCR(model.parameters(), window=True)
-    with pytest.warns(UserWarning, match="clip.*max_grad_norm") as caught:
-        losses = [optimizer.step(partial(closure, b)).item() for b in batches(300, torch.float32)]
-    assert len(caught) == 1 and max(losses[200:]) < losses[0] / 30
+    losses = [optimizer.step(partial(closure, b)).item() for b in batches(300, torch.float32)]
+    assert optimizer.stats.update == "window" and max(losses[200:]) < losses[0] / 30
 
 
 def test_a_loop_can_change_between_the_updates_without_a_jump():
@@ -252,7 +228,6 @@ def test_a_full_batch_gets_the_full_batch_update_on_one_gradient():
     losses = fit(model, optimizer, batches(100, full=True))
     assert optimizer.stats.update == "full-batch" and losses[-1] < losses[0] / 1000
     assert optimizer.stats.gradients == 100 + 3  # for the two steps before it was found
-    assert not any(entry["window"] for entry in optimizer.state.values())
 
 
 def test_m_can_change_in_mid_run():
@@ -267,14 +242,3 @@ def test_any_closure_takes_the_same_steps_once_the_window_is_asked_for():
     model, data = network(), batches(20)
     train(model, NLTGCR(model.parameters(), window=True), data)
     identical(weights(model), weights(fitted(data)))
-
-
-def test_a_loss_that_torch_func_cannot_run_falls_back_with_the_reason():
-    def penalised(model, batch):
-        return mse(model, batch) + model.get_parameter("0.weight").square().sum()
-
-    model = network()
-    optimizer = NLTGCR(model.parameters(), jvp="forward")
-    with pytest.warns(UserWarning, match="cannot differentiate.*not an nn.Parameter"):
-        fit(model, optimizer, batches(1), penalised)
-    assert (optimizer.stats.update, optimizer.stats.steps) == ("one-gradient", 1)

@@ -1,4 +1,4 @@
-"""The state lies in lasting stacks, and users can still treat each tensor as their own."""
+"""The state lies in lasting buffers, and users can still treat each tensor as their own."""
 
 import copy
 import pickle
@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 from benchmarks.counting import Kernels, Operations
-from nltgcr_torch import NLTGCR
+from benchmarks.memory import torch_bytes
+from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import batches, mse, network, never_pausing, train
 from tests.reference import Parameter
 
@@ -41,8 +42,12 @@ def test_a_pickle_is_no_larger_than_that_of_separate_tensors(make):
     model = deep()
     train(model, optimizer := make(model.parameters()), batches(2))
     state = list(optimizer.state.values())
-    separate = torch.utils._pytree.tree_map_only(torch.Tensor, torch.clone, state)
-    assert len(pickle.dumps(state)) < 1.05 * len(pickle.dumps(separate))
+    separate = len(
+        pickle.dumps(torch.utils._pytree.tree_map_only(torch.Tensor, torch.clone, state))
+    )
+    assert len(pickle.dumps(list(optimizer.state_dict()["state"].values()))) < 1.05 * separate
+    optimizer.zero_grad()
+    assert len(pickle.dumps(optimizer)) < 1.05 * (separate + len(pickle.dumps(model)))
 
 
 EDITS = {
@@ -57,7 +62,7 @@ EDITS = {
 
 @pytest.mark.parametrize("edit", EDITS)
 @pytest.mark.parametrize("window", [False, True])
-def test_an_edit_of_an_entry_acts_as_it_does_on_an_optimizer_without_a_plan(edit, window, device):
+def test_an_edit_of_an_entry_acts_as_it_does_on_a_copy_of_the_optimizer(edit, window, device):
     model, data = deep(), batches(12)
     train(model, optimizer := NLTGCR(model.parameters(), window=window), data[:6])
     unedited, untouched = copy.deepcopy((model, optimizer))
@@ -77,12 +82,13 @@ def test_an_option_that_changes_in_mid_run_acts(device):
         assert train(model, optimizer, data[6:]) == train(twin, copied, data[6:])
 
 
-def test_a_matrix_that_sits_out_keeps_its_own_schedule_beside_the_others(device):
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_matrix_that_sits_out_keeps_its_own_counts_beside_the_others(frozen, device):
     """With a fixed step size and no average, each step is the reference's for its own gradients."""
-    params = [torch.zeros(6, 5, dtype=torch.float64) for _ in range(3)]
-    references, counts = [Parameter(param.clone()) for param in params], [0, 0, 0]
+    params = [torch.zeros(6, 5, dtype=torch.float64, requires_grad=not frozen) for _ in range(3)]
+    references, counts = [Parameter(param.detach().clone()) for param in params], [0, 0, 0]
     optimizer = never_pausing(params, adam_lr=1.0, adapt=False, momentum=0.0)
-    for step in range(130):
+    for step in range(40):  # later on, all update their bases whenever one is due
         for place, (param, reference) in enumerate(zip(params, references, strict=True)):
             param.grad = None
             if step % (place + 1) == 0:
@@ -149,3 +155,26 @@ def test_zero_grad_frees_the_gradients(make):
     gradient = torch.utils.weak.TensorWeakRef(model[3].weight.grad)
     optimizer.zero_grad()
     assert gradient() is None
+
+
+def test_freezing_layers_one_by_one_frees_their_part():
+    model = nn.Sequential(*(nn.Linear(128, 128) for _ in range(8)))
+
+    def run():
+        optimizer = NLTGCR(model.parameters(), m=2, preconditioner="diagonal")
+        for layer in model:
+            optimizer.step(LossClosure(model, lambda: model(torch.ones(4, 128)).square().mean()))
+            layer.requires_grad_(False)
+        model.zero_grad()
+        return optimizer
+
+    # Each layer keeps its offset, its second moment and a sample; the last also has its window.
+    assert torch_bytes(run)[1] / sum(param.nbytes for param in model.parameters()) < 3.5
+
+
+def test_the_usual_loop_that_moves_a_state_finds_all_of_it(make):
+    model = deep()
+    train(model, optimizer := make(model.parameters()), batches(3))
+    for entry in optimizer.state.values():
+        assert all(isinstance(value, torch.Tensor | int | float) for value in entry.values())
+        assert all(x.untyped_storage().resizable() for x in entry.values() if torch.is_tensor(x))

@@ -74,18 +74,19 @@ def test_a_stream_after_one_overfitted_batch(plain):
 
 
 @both_modes
-def test_clamped_matrices_reach_the_constrained_minimum(full, plain):
+@pytest.mark.parametrize("window", [False, True])
+def test_clamped_matrices_reach_the_constrained_minimum(window, full):
     def last(make):
         torch.manual_seed(0)
         model, x = nn.Linear(12, 3, bias=False), torch.randn(64, 12) + torch.randn(64, 1)
         y, optimizer = x @ torch.randn(12, 3) / 2, make(model.parameters())
         for _ in range(400):
             rows = slice(None) if full else torch.randint(64, (32,))
-            train(model, optimizer, [(x[rows], y[rows])], plain=plain)
+            train(model, optimizer, [(x[rows], y[rows])])
             model.weight.data.clamp_(min=0)
         return mse(model, (x, y))
 
-    assert last(NLTGCR) < 1.03 * last(adam(1e-2))
+    assert last(partial(NLTGCR, window=window)) < 1.03 * last(adam(1e-2))
 
 
 def test_a_primal_dual_pair_finds_its_saddle(plain):
