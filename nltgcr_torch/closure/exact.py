@@ -9,11 +9,20 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 from nltgcr_torch.closure.loss_closure import LossClosure, loss_of  # pickles look for it here
 
 FINITE_DIFFERENCE = "finite-difference"
-NORMALISATIONS = (F.batch_norm, F.group_norm, F.instance_norm, F.layer_norm, F.rms_norm)
+NORMALISATIONS = (
+    F.batch_norm,
+    F.group_norm,
+    F.instance_norm,
+    F.layer_norm,
+    F.rms_norm,
+    F.multi_head_attention_forward,
+    F.scaled_dot_product_attention,
+)
 EXACT = ("forward", "double-backward")
 
 
@@ -109,12 +118,22 @@ class PlainMeanSquare(TorchFunctionMode):
 
 
 class Float32Normalisation(TorchFunctionMode):
-    """Under autocast, gives normalisations float32 inputs, or their tangents get another dtype."""
+    """Runs normalisations and attention in float32, since autocast mixes their tangents' dtypes."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in NORMALISATIONS and torch.is_autocast_enabled(args[0].device.type):
-            args = (args[0].to(torch.promote_types(args[0].dtype, torch.float32)), *args[1:])
-        return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if func not in NORMALISATIONS or not args:
+            return func(*args, **kwargs)
+        device = args[0].device.type
+        if not torch.is_autocast_enabled(device):
+            return func(*args, **kwargs)
+        args, kwargs = tree_map_only(Tensor, _at_least_float32, (args, kwargs))
+        with torch.autocast(device, enabled=False):
+            return func(*args, **kwargs)
+
+
+def _at_least_float32(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
 
 
 class _Loss(nn.Module):

@@ -68,10 +68,14 @@ class Ranks:
         return cls()
 
     @property
+    def is_joining(self) -> bool:
+        """Whether this step is inside DDP's `join`, where a replica may have finished."""
+        return self.ddp is not None and self.ddp._join_config.enable
+
+    @property
     def agree(self) -> bool:
-        """Whether all replicas are in this step. Under DDP's `join`, one may have finished."""
-        is_joining = self.ddp is not None and self.ddp._join_config.enable
-        return self.replica_groups is not None and not is_joining
+        """Whether all replicas are in this step."""
+        return self.replica_groups is not None and not self.is_joining
 
     def mean(self, values: Tensor) -> Tensor:
         """Return the mean over the ranks that hold the same weights, if they can be asked."""

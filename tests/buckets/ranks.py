@@ -145,9 +145,9 @@ def split(kind, plain, make=NLTGCR):
         return whole(model), losses[-1] / losses[0]
 
 
-def joined(plain):
+def joined(plain, make=NLTGCR):
     model = DistributedDataParallel(network())
-    optimizer = NLTGCR(model.parameters())
+    optimizer = make(model.parameters())
     with model.join():
         train(model, optimizer, halves(3 + 22 * dist.get_rank()), plain=plain)
     return whole(model)
@@ -344,6 +344,7 @@ if __name__ == "__main__":
     reports |= {("averaged", wrapper): at_the_average(wrapper) for wrapper in ("ddp", "fsdp")}
     reports["broadcast"] = broadcast()
     reports["paper on fsdp1"] = attempt(partial(split, "fsdp1", False, NLTGCR.paper))
+    reports["paper under join"] = attempt(partial(joined, False, NLTGCR.paper))
     for plain in (False, True):
         reports |= {(k, plain): attempt(partial(split, k, plain)) for k in ("fsdp1", "zero")}
         reports["join", plain] = joined(plain)

@@ -130,3 +130,7 @@ def test_version_1_loads_into_shards_and_held_gradients_are_refused(ranks):
 @every_wrapper
 def test_what_cannot_be_distributed_is_refused(ranks, wrapper):
     assert "finite-difference" in ranks[0][wrapper, "exact"]
+
+
+def test_the_papers_method_is_refused_under_join(ranks):
+    assert all("DDP's join" in rank["paper under join"] for rank in ranks)

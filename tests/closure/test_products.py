@@ -168,7 +168,12 @@ def test_a_loss_that_differentiates_its_inputs(twice):
     assert run("double-backward") != 0
 
 
-@pytest.mark.parametrize("norm", [nn.LayerNorm, nn.BatchNorm1d, partial(nn.GroupNorm, 2)])
+ATTENTION = partial(nn.TransformerEncoderLayer, nhead=2, dim_feedforward=8, dropout=0.0)
+
+
+@pytest.mark.parametrize(
+    "norm", [nn.LayerNorm, nn.BatchNorm1d, partial(nn.GroupNorm, 2), ATTENTION]
+)
 def test_a_forward_product_runs_under_autocast_with_a_normalisation(norm, device):
     def curvature(in_bfloat16):
         model, (batch,) = network(torch.float32, norm(8)), batches(1, torch.float32)

@@ -78,6 +78,11 @@ def keep_window(buckets: Buckets, run: Run) -> None:
 
 def paper_step(buckets: Buckets, closure: Evaluation, run: Run) -> bool:
     """Take one step. Return False if it was skipped, for a NaN or an infinity."""
+    if closure.ranks.is_joining:
+        raise RuntimeError(
+            "NLTGCR.paper needs all ranks to agree on each step, which DDP's join prevents. Give "
+            "each rank as many batches, or use NLTGCR(params)."
+        )
     step = FlatStep(buckets, closure)
     with step.window_rows() as rows:
         iteration = PaperStep(step, rows, run)
