@@ -171,7 +171,7 @@ def watch_lr(groups: Groups, run: Run, messages: Messages) -> None:
     if lr > run.highest_lr:
         run.highest_lr, run.highest_lr_step = lr, run.steps
     # A scheduler that warms up once in an epoch holds its first rate for long.
-    planned = max(float(group.get("max_lr", group.get("initial_lr", 0))) for group in groups)
+    planned = max(float(group.get("max_lr") or group.get("initial_lr", 0)) for group in groups)
     may_rise = planned > MAX_FOREIGN_LR and lr == run.highest_lr
     has_peaked = run.steps >= 2 * run.highest_lr_step + (LONGEST_EPOCH if may_rise else FLAT_STEPS)
     if has_peaked and run.highest_lr <= MAX_FOREIGN_LR:

@@ -99,8 +99,9 @@ def _restore_on_exit(on_exit: ExitStack, model: nn.Module, batches: Any) -> None
     own = getattr(batches, "generator", None)  # a DataLoader's
     if isinstance(own, torch.Generator):
         generators.append(GeneratorState(own.get_state, own.set_state))
-    for snapshot in (state, *generators):
-        on_exit.callback(snapshot.restore)
+    on_exit.callback(state.restore)
+    for generator in generators:
+        on_exit.callback(generator.restore)
 
     for module in modules:
         on_exit.callback(setattr, module, "training", module.training)

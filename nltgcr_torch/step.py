@@ -234,9 +234,8 @@ class Step:
         self._measure_new_parameters()
         self.buckets.limits.update(self.groups, self.buckets.active)
         checks.watch_lr(self.groups, self.run, self.messages)
-        finite = self._full_batch() if _takes_full_batch(self.options, self.run) else None
-        if finite is None:
-            finite = self._minibatch()
+        outcome = self._full_batch() if _takes_full_batch(self.options, self.run) else None
+        finite = self._minibatch() if outcome is None else outcome
         checks.warn_of_unused_options(self.groups, self.stepper.defaults, self.run, self.messages)
         return finite
 

@@ -187,7 +187,8 @@ class Summary:
             if name not in columns:  # a schedule costs nothing
                 name = name.removesuffix("-warmup-cosine")
             later = columns.get(name, math.nan)
-            gradients = EARLY * METHODS[base_name(name)].gradients_per_step
+            known = METHODS.get(base_name(line.name))  # a stored run may have a former name
+            gradients = EARLY * (known.gradients_per_step if known else 1)
             line.pace = Pace(columns.get(early_column(name), later), later, gradients)
 
     def line(self, label: str) -> Line:

@@ -66,7 +66,7 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Tru
         row = _row(label, line)
         if baseline:
             row[f"gradients to {baseline}'s best"] = cost(line.cost(summary.line(baseline).best))
-        if seconds and line.finished:
+        if seconds and line.finished and not math.isnan(line.spent("seconds")):
             row["seconds in all"] = line.spent("seconds")
         rows.append(row)
     return table_of_records(rows)

@@ -86,8 +86,8 @@ class Layout:
         self._kernels: list[list[int]] = []
         for buffer, is_contiguous in itertools.product(self.buffers, (True, False)):
             places = range(len(self.members))[buffer.places]
-            same = [i for i in places if local(self.params[i]).is_contiguous() == is_contiguous]
-            self._kernels += [same] if same else []
+            batch = [i for i in places if local(self.params[i]).is_contiguous() == is_contiguous]
+            self._kernels += [batch] if batch else []
 
     @cached_property
     def whole_sizes(self) -> Tensor:

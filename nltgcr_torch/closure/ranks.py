@@ -60,7 +60,7 @@ class Ranks:
             if not any(owned):
                 continue
             if not all(owned) and not ddp._join_config.enable:
-                of_all_ranks = [None] * ddp.process_group.size()
+                of_all_ranks: list[Any] = [None] * ddp.process_group.size()
                 dist.all_gather_object(of_all_ranks, owned, ddp.process_group)
                 if any(theirs != owned for theirs in of_all_ranks):
                     return cls(ddp, splitting_wrapper="ZeroRedundancyOptimizer")

@@ -125,7 +125,9 @@ class ModuleState:
         self.copied += new
 
     def _tensors_of(self, module: nn.Module) -> list[Tensor]:
-        tensors = [p for p in module._parameters.values() if p is not None and not p.requires_grad]
+        tensors: list[Tensor] = [
+            p for p in module._parameters.values() if p is not None and not p.requires_grad
+        ]
         attributes = vars(module)
         homes = (
             (module._buffers, module._buffers),
@@ -245,7 +247,7 @@ class Gradients:
             gradient = param.grad
             if gradient is None and mark is None:
                 continue
-            if gradient is None or mark is None or gradient is not mark[0]():
+            if mark is None or gradient is not mark[0]() or gradient is None:
                 return False
             # The replay of a CUDA graph writes without a new version.
             if gradient._version != mark[1] or not torch.equal(local(gradient), local(value)):

@@ -11,7 +11,7 @@ from benchmarks.report import algorithm, claims, networks, tasks
 from benchmarks.report.findings import Findings
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
-from benchmarks.report.tables import describe
+from benchmarks.report.tables import case_table, describe
 from tests.processes import ROOT
 
 PUBLISHED = ROOT / "benchmarks" / "results"
@@ -177,3 +177,14 @@ def test_the_results_page_is_what_the_stored_results_give(tmp_path):
     write_page(PUBLISHED, "cpu", tmp_path / "results.md", draw=False)
     pages = {page.relative_to(tmp_path): page.read_bytes() for page in tmp_path.rglob("*.md")}
     assert len(pages) > 5 and pages == {name: (ROOT / "docs" / name).read_bytes() for name in pages}
+
+
+@pytest.mark.parametrize("name", ["sam-warmup-cosine", "nltgcr-closure"])
+def test_an_optimizer_that_pace_has_not_timed_has_no_seconds(name, tmp_path):
+    """The second is a name that only stored results still have."""
+    write(tmp_path, name, [16, 2, 1])
+    write(tmp_path, "adam", [16, 8, 2])
+    summary = Summary(tmp_path)
+    summary.set_pace({"adam": 9})
+    table = case_table(summary)
+    assert name in table and "seconds in all" in table and "nan" not in table
