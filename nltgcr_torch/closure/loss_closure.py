@@ -22,6 +22,7 @@ class LossClosure:
             batch at every call. `step` returns the result of the first call.
 
     Examples:
+        >>> import torch
         >>> model = torch.nn.Linear(2, 1)
         >>> closure = LossClosure(model, lambda: model(torch.ones(4, 2)).square().mean())
         >>> closure().shape, model.bias.grad.shape

@@ -182,7 +182,9 @@ def test_the_results_page_is_what_the_stored_results_give(tmp_path):
 @pytest.mark.parametrize("name", ["sam-warmup-cosine", "nltgcr-closure"])
 def test_an_optimizer_that_pace_has_not_timed_has_no_seconds(name, tmp_path):
     """The second is a name that only stored results still have."""
-    write(tmp_path, name, [16, 2, 1])
+    write(tmp_path, "nltgcr", [16, 2, 1])
+    (path,) = tmp_path.glob("*.json")
+    path.write_text(path.read_text().replace('"nltgcr"', f'"{name}"'))
     write(tmp_path, "adam", [16, 8, 2])
     summary = Summary(tmp_path)
     summary.set_pace({"adam": 9})

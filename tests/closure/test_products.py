@@ -168,12 +168,7 @@ def test_a_loss_that_differentiates_its_inputs(twice):
     assert run("double-backward") != 0
 
 
-ATTENTION = partial(nn.TransformerEncoderLayer, nhead=2, dim_feedforward=8, dropout=0.0)
-
-
-@pytest.mark.parametrize(
-    "norm", [nn.LayerNorm, nn.BatchNorm1d, partial(nn.GroupNorm, 2), ATTENTION]
-)
+@pytest.mark.parametrize("norm", [nn.LayerNorm, nn.BatchNorm1d, partial(nn.GroupNorm, 2)])
 def test_a_forward_product_runs_under_autocast_with_a_normalisation(norm, device):
     def curvature(in_bfloat16):
         model, (batch,) = network(torch.float32, norm(8)), batches(1, torch.float32)
@@ -183,3 +178,17 @@ def test_a_forward_product_runs_under_autocast_with_a_normalisation(norm, device
         return optimizer.stats.curvature
 
     assert curvature(in_bfloat16=True) == pytest.approx(curvature(in_bfloat16=False), rel=0.1)
+
+
+def test_under_autocast_the_exact_products_of_attention_agree(device):
+    """Both start from the same gradient. In float32 its rounding, and so the direction, differs."""
+
+    def curvature(jvp):
+        model = network(torch.float32, nn.TransformerEncoderLayer(8, 2, 8, dropout=0.0))
+        (batch,) = batches(1, torch.float32)
+        autocast = torch.autocast(device.type, torch.bfloat16)
+        optimizer = NLTGCR(model.parameters(), jvp=jvp)
+        optimizer.step(LossClosure(model, autocast(lambda: mse(model, batch))))
+        return optimizer.stats.curvature
+
+    assert curvature("forward") == pytest.approx(curvature("double-backward"), rel=0.1)
