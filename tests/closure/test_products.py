@@ -181,9 +181,8 @@ def test_a_forward_product_runs_under_autocast_with_a_normalisation(norm, device
 
 
 def test_under_autocast_the_exact_products_of_attention_agree(device):
-    """Both start from the same gradient. In float32 its rounding, and so the direction, differs."""
-
     def curvature(jvp):
+        torch.manual_seed(0)
         model = network(torch.float32, nn.TransformerEncoderLayer(8, 2, 8, dropout=0.0))
         (batch,) = batches(1, torch.float32)
         autocast = torch.autocast(device.type, torch.bfloat16)
