@@ -231,7 +231,8 @@ class Minibatch:
         step_size = self.resting * max(1, math.exp(self.log_scale))
         opposed = (g @ offset).item() > self.descent * step_size
         self.opposition = 0.9 * self.opposition + opposed
-        self.just_turned = self.opposition > 2 and hypergradient > 1
+        grows = (g @ d).item() > 1.5 * self.descent
+        self.just_turned = self.opposition > (2 if grows else 3) and hypergradient > 1
         if self.just_turned:
             self.opposition = 0.0
         surged = (g @ d).item() > 2.5 * self.descent and hypergradient > 1

@@ -68,8 +68,10 @@ class Settings:
 
     agreement: float = 1.0
     """A hypergradient above this shows that successive batches agree, which an outlier's do not."""
-    chance_opposition: float = 2.0
-    """Outliers in shuffled data seldom give more recent gradients that oppose the offset."""
+    chance_opposition: float = 3.0
+    """Outliers, and the next class of sorted batches, seldom oppose the offset for more steps."""
+    regrowth: float = 1.5
+    """After a swing the descent outgrows its mean by this. Clipped batches reverse at one size."""
     event_decay: float = 0.002
     """Of the counts of turns and surges in a step. It must be slow enough to span several."""
     max_turns: float = 2.0

@@ -254,7 +254,8 @@ class MinibatchUpdate:
         opposed = along_offset * self.step_scale.clamp_max(1).mul_(self.warm_up) > descent
         agree = hypergradient > settings.agreement
         opposition = scalars.opposition.mul(settings.update_ema_decay).add_(opposed)
-        turned = (opposition > settings.chance_opposition) & agree
+        grows = along_update > settings.regrowth * descent  # as after an overshoot; it counts too
+        turned = (opposition + grows > settings.chance_opposition) & agree
         scalars.opposition = opposition.masked_fill_(turned, 0)
         surged = (along_update > settings.surge * descent) & agree
         scalars.descent = descent

@@ -104,7 +104,7 @@ def test_with_weight_decay_under_a_schedule(m):
 
 @both_updates
 def test_with_a_target_that_swings(m):
-    data = [(x, y + 9 * math.sin(step / 8)) for step, (x, y) in enumerate(batches(130))]
+    data = [(x, y + 9 * math.sin(step / 8)) for step, (x, y) in enumerate(batches(180))]
     assert compare(linear, on(data), m) >= {"turn", "back to rest", "oscillating"}
 
 
