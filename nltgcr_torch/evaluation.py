@@ -31,7 +31,7 @@ def averaged(
 ) -> Iterator[nn.Module]:
     """Show the averaged weights, for validation or for saving.
 
-    They are often a point or two more accurate than the weights under training, but only with
+    They are less noisy than the weights under training, but to serve well they need
     BatchNorm statistics of their own. So this calls `optimizer.eval()`, refreshes those statistics
     from a few training batches, and puts the model into evaluation mode.
 
