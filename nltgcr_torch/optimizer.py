@@ -281,18 +281,9 @@ class NLTGCR(Optimizer):
         if run.skipped:
             self._stepper.messages.warn_once(checks.SKIPPED)
         first_moving = next((group for group in started if is_moving(group)), started[0])
-        return Stats(
-            steps=run.steps,
-            gradients=run.gradients,
-            step_size=self._step_size(first_moving, run),
-            curvature=run.curvature,
-            residual_check=run.residual_check,
-            full_batch=run.update == FULL_BATCH,
-            restarts=run.restarts,
-            skipped=run.skipped,
-            lost_probes=run.lost_probes,
-            update=run.update,
-        )
+        counts = {name: value for name, value in vars(run).items() if hasattr(Stats, name)}
+        step_size = self._step_size(first_moving, run)
+        return Stats(step_size=step_size, full_batch=run.update == FULL_BATCH, **counts)
 
     def step_sizes(self) -> list[float]:
         """Return the step size of each parameter group, for logging. It waits for the device.

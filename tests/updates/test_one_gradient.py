@@ -8,7 +8,7 @@ from torch.nn import functional as F
 from nltgcr_torch import NLTGCR, LossClosure
 from nltgcr_torch.buckets.entries import as_matrix
 from nltgcr_torch.core.window import Window
-from nltgcr_torch.updates.full_batch.step import conjugate_direction
+from nltgcr_torch.updates.full_batch.direction import conjugate_direction
 from tests.helpers import (
     batches,
     closure_of,

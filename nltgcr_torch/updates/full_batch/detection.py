@@ -6,6 +6,7 @@ and after the first steps a minibatch run never looks again.
 """
 
 import math
+from collections.abc import Sequence
 from enum import Enum, auto
 
 import torch
@@ -14,11 +15,11 @@ from torch import Tensor
 from nltgcr_torch.buckets.layout import Vector
 from nltgcr_torch.buckets.state import Detection
 from nltgcr_torch.core.settings import Settings
-from nltgcr_torch.updates.full_batch.step import relative_change, repeat_tolerance
 from nltgcr_torch.utils.distributed import first_own_entry
 from nltgcr_torch.utils.tensors import cast
 
 FINGERPRINT_SIZE = 61  # a prime, or rows that sum to zero would cancel
+MAYBE_ROUNDING = 100  # rounding errors of the largest gradient; such a change proves nothing
 
 
 class Finding(Enum):
@@ -47,6 +48,19 @@ def look(last: Detection, gradient: Vector, settings: Settings) -> tuple[Finding
     if steps + 1 >= settings.first_steps:  # a pause would end too late
         return Finding.MOVE, Detection(has_ended=True), 1.0
     return Finding.MOVE, Detection(False, steps, current), 1.0
+
+
+def relative_change(over_pause: float, over_step: float) -> float:
+    """Return the ratio that `Stats.residual_check` reports."""
+    if over_step > 0:
+        return over_pause / over_step
+    return 1.0 if over_pause > 0 else 0.0
+
+
+def repeat_tolerance(params: Sequence[Tensor]) -> float:
+    """Return how far rounding may change a recomputed gradient, relative to its norm."""
+    coarsest = max(torch.finfo(param.dtype).eps for param in params)
+    return max(coarsest, MAYBE_ROUNDING * torch.finfo(torch.float32).eps)
 
 
 def _cosine(first: list[float], second: list[float]) -> float:

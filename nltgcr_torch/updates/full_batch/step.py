@@ -13,7 +13,6 @@ has kinks. The trust region is then cautious, and in the end this update gives u
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from types import SimpleNamespace
 
@@ -24,9 +23,15 @@ from nltgcr_torch.buckets.buckets import Buckets, clip_factor
 from nltgcr_torch.buckets.controls import resting_step_size
 from nltgcr_torch.buckets.state import Run, Search, minimum_keys, pair_keys
 from nltgcr_torch.core.averaging import newest_weight
-from nltgcr_torch.core.window import Window, inner
+from nltgcr_torch.core.window import Window
 from nltgcr_torch.updates.flat_step import FlatStep, NotFinite
 from nltgcr_torch.updates.full_batch import trust_region
+from nltgcr_torch.updates.full_batch.detection import (
+    MAYBE_ROUNDING,
+    relative_change,
+    repeat_tolerance,
+)
+from nltgcr_torch.updates.full_batch.direction import conjugate_direction
 from nltgcr_torch.updates.full_batch.preconditioner import FlatPreconditioner
 from nltgcr_torch.utils.precision import without_tf32
 from nltgcr_torch.utils.tensors import dot
@@ -37,13 +42,8 @@ CHECK_INTERVAL = 100  # steps between routine checks, each of which costs a grad
 LASTING_BATCH = 100  # a batch that lasts this many steps is worth this update, even if it changes
 ALARM_GROWTH = 2.0  # after a false alarm, the gradient must grow this much more to raise the next
 NEW_LOSS_GROWTH = 10.0  # a gradient that grows this much belongs to another loss
-# In rounding errors of the largest gradient: a change that proves nothing, and a gradient so small
-# that it says little.
-MAYBE_ROUNDING = 100
-NEAR_ROUNDING = 10
-SAME_WEIGHTS = (
-    4  # rounding errors by which their norm may change between steps, as it does under SAM
-)
+NEAR_ROUNDING = 10  # rounding errors of the largest gradient; one that is smaller says little
+SAME_WEIGHTS = 4  # rounding errors by which their norm may change between steps, as under SAM
 MISFIT_WEIGHT = 1 / 30  # of a step in the asymmetry's EMA; slow, as no run starts out quadratic
 MAX_MISFIT = 0.3  # of that EMA: smooth losses soon fall below this, and bounded gradients do not
 DOUBTFUL_MISFIT = 0.1  # with more, unnoticed changes of the batch may be the cause
@@ -61,19 +61,6 @@ class Outcome(Enum):
     BATCH_CHANGED = auto()  # nothing was done, and a minibatch update must take over
     WEIGHTS_CHANGED = auto()  # the same, because other code keeps changing them
     MODEL_FAILED = auto()  # the same, from the point that this call has accepted
-
-
-def relative_change(over_pause: float, over_step: float) -> float:
-    """Return the ratio that `Stats.residual_check` reports."""
-    if over_step > 0:
-        return over_pause / over_step
-    return 1.0 if over_pause > 0 else 0.0
-
-
-def repeat_tolerance(params: Sequence[Tensor]) -> float:
-    """Return how far rounding may change a recomputed gradient, relative to its norm."""
-    coarsest = max(torch.finfo(param.dtype).eps for param in params)
-    return max(coarsest, MAYBE_ROUNDING * torch.finfo(torch.float32).eps)
 
 
 def keep_window(buckets: Buckets, run: Run) -> None:
@@ -404,34 +391,3 @@ class FullBatchUpdate:
         self.search.radius = length / trust_region.GROWTH or self.search.radius
         self.step.set_weights(self.last_point)
         self.search.checking = True
-
-
-def conjugate_direction(
-    window: Window,
-    scratch: Tensor,
-    load_gradient: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-) -> Tensor:
-    """Return the window's estimate of H⁻¹g, with M scaled so that it agrees with the newest pair.
-
-    To save memory, it all happens in `scratch`. `load_gradient` writes g into a vector, and
-    `precondition` multiplies one by M in place.
-    """
-    if not len(window):
-        return precondition(load_gradient(scratch))
-    directions = window.stored(window.p)
-    newest = window.v[window.slot - 1]
-    newest_curvature = dot(newest, precondition(scratch.copy_(newest)))
-    g = load_gradient(scratch)
-
-    # One table holds all inner products, so that sharded weights need one all-reduce.
-    rows = [inner(directions, v) for v in window.stored(window.v)]
-    table = torch.stack([*rows, inner(directions, g), newest_curvature.expand(len(directions))])
-    if window.total:
-        table = window.total(table)
-    overlaps = table[:-2]
-    coefficients = table[-2]
-    scale = table[-1, 0]
-    return window.conjugate_step(
-        g, overlaps, coefficients, lambda remainder: precondition(remainder).div_(scale)
-    )
