@@ -135,7 +135,7 @@ def test_closure(closure: Evaluation, buckets: Buckets, gradient: Gradient) -> b
         remedy = "Compute the loss and call backward inside it"
         raise RuntimeError(NO_WINDOW.format(problem="it computed no gradient", remedy=remedy))
     try:
-        change = closure.gradient_change(buckets, None)
+        change = closure.repeat_error(buckets)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:

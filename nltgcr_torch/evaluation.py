@@ -11,9 +11,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_map_only
 
+from nltgcr_torch.closure.module_state import ModuleState
 from nltgcr_torch.closure.snapshots import (
     GeneratorState,
-    ModuleState,
     device_generators,
     host_generators,
 )

@@ -11,16 +11,15 @@ from torch import Tensor, nn
 
 from nltgcr_torch import checks, options
 from nltgcr_torch.buckets import entries, evaluation_weights, initial
-from nltgcr_torch.buckets.buckets import Buckets, Gradient
+from nltgcr_torch.buckets.buckets import Buckets
 from nltgcr_torch.buckets.cache import BucketCache
-from nltgcr_torch.buckets.layout import Vector
-from nltgcr_torch.buckets.state import Groups, Run, Search, State
+from nltgcr_torch.buckets.state import Detection, Groups, Run, Search, State
+from nltgcr_torch.buckets.workspace import Workspace
 from nltgcr_torch.closure import ranks
 from nltgcr_torch.closure.evaluation import ClosureCache, Evaluation
 from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
 from nltgcr_torch.closure.loss_closure import LossClosure
 from nltgcr_torch.closure.scaler import report_to_scaler, unscale_gradients
-from nltgcr_torch.core.basis import Phase
 from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.stats import FULL_BATCH, ONE_GRADIENT, PAPER, WINDOW
 from nltgcr_torch.updates import constraints, minibatch
@@ -29,15 +28,13 @@ from nltgcr_torch.updates.full_batch import detection
 from nltgcr_torch.updates.full_batch import step as full_batch
 from nltgcr_torch.updates.full_batch.detection import Finding
 from nltgcr_torch.updates.full_batch.step import Outcome
-from nltgcr_torch.updates.minibatch import MinibatchUpdate
+from nltgcr_torch.updates.minibatch import minibatch_step
 from nltgcr_torch.updates.paper import step as paper
 from nltgcr_torch.updates.tally import Tally
 from nltgcr_torch.utils import distributed
 from nltgcr_torch.utils.messages import Messages
-from nltgcr_torch.utils.precision import own_arithmetic, without_autocast, without_tf32
+from nltgcr_torch.utils.precision import without_autocast, without_tf32
 
-# A step that the user captures is the same at every replay, so the device must decide what is due.
-EVERY_PHASE = Phase(sketches=True, bases=True, is_masked=True)
 SKIP_CHECK_INTERVAL = 20  # steps between looks at the count of skipped steps, for the warning
 
 
@@ -243,68 +240,54 @@ class Step:
         """The window update if the closure is to be called again, or else the one-gradient one."""
         buckets, closure, run = self.buckets, self.closure, self.run
         has_window = closure is not None and _wants_window(self.options, closure.closure)
-        capturable = self.options["capturable"]
-        gradient = self._gradient(buckets.gather_gradient())
+        probe = closure if has_window and closure and closure.repeats_exactly else None
 
         # Only the first steps wait for the device.
-        finding, record = Finding.MOVE, run.detection
-        if self._is_looking() and gradient.finite:
-            finding, record, run.residual_check = detection.look(
-                record, gradient.vector, self.settings
-            )
+        finding, record = self._look_for_full_batch(has_window)
         if finding is Finding.FULL_BATCH:
             run.detection = record
-            finite = self._full_batch()
-            return self._minibatch() if finite is None else finite
-        probes = closure if has_window and closure and closure.repeats_exactly else None
-        if probes and not run.closure_tested and buckets.layout.is_readable:
-            run.closure_tested = checks.test_closure(probes, buckets, gradient)
+            outcome = self._full_batch()
+            return self._minibatch() if outcome is None else outcome
+        if probe and not run.closure_tested and buckets.layout.is_readable:
+            space = self._gather(has_window)
+            gradient = buckets.gradient(space.gradient, space.scale, space.veto)
+            run.closure_tested = checks.test_closure(probe, buckets, gradient)
 
         minibatch.keep_window(buckets, self.options["m"] if has_window else 0)
         if has_window and run.update == ONE_GRADIENT:  # the sharpness term lowers the stable step
             minibatch.return_to_rest(buckets)
-        tally = self._tally()
-        if not capturable and constraints.is_review_due(buckets):
-            constraints.review(buckets)
-        phase = EVERY_PHASE if capturable else buckets.phase()
-        with own_arithmetic(buckets.layout.is_plain):
-            update = MinibatchUpdate(buckets, gradient, phase, buckets.in_lockstep())
-            direction = update.precondition(gradient.vector.clone() if probes else gradient.vector)
-        if probes:
-            product = probes.hessian_product(buckets, direction, self.settings.probe_length)
-        with own_arithmetic(buckets.layout.is_plain):
-            iteration = None
-            if probes:
-                direction, iteration = update.correct(
-                    direction, product, probes.loss_flag(buckets.layout.like), probes.ranks.mean
-                )
-            paused = finding is Finding.PAUSE
-            buckets.apply(update.finish(direction, paused), not paused and update.finite)
-            update.update_bases()
-            tally.count(update.finite, iteration, is_replayed=capturable)
-
+        space = self._gather(has_window)
+        if constraints.is_review_due(buckets):
+            constraints.review(buckets, space.gradient)
+        paused = finding is Finding.PAUSE
+        finite = minibatch_step(buckets, space, probe, paused, self._tally(), self.messages)
         buckets.count_step()
-        if not capturable and constraints.is_review_due(buckets):
+        if constraints.is_review_due(buckets):
             constraints.note_weights(buckets)
-        run.update = WINDOW if has_window else ONE_GRADIENT
-        run.steps += not capturable
-        if record is not run.detection and update.finite:
-            run.detection = record
-        is_due = run.steps <= self.settings.first_steps or run.steps % SKIP_CHECK_INTERVAL == 0
-        if is_due and not capturable and tally.has_skipped():
-            self.messages.warn_once(checks.SKIPPED)
-        return update.finite
 
-    def _gradient(self, raw: Vector) -> Gradient:
+        run.update = WINDOW if has_window else ONE_GRADIENT
+        if record is not run.detection and finite:
+            run.detection = record
+        if not self.options["capturable"]:  # or else the device counts
+            run.steps += 1
+            is_due = run.steps <= self.settings.first_steps or run.steps % SKIP_CHECK_INTERVAL == 0
+            if is_due and self._tally().has_skipped():
+                self.messages.warn_once(checks.SKIPPED)
+        return finite
+
+    def _gather(self, has_window: bool) -> Workspace:
+        """Return the workspace, with this step's gradient, scale and veto."""
+        space = self.buckets.workspace(has_window)
+        self.buckets.gather_gradient(space.gradient)
         like = self.buckets.layout.like
-        closure = self.closure
-        if closure is not None:
-            scale, flag = closure.inverse_scale(like), closure.loss_flag(like)
-            return self.buckets.gradient(raw, scale, flag, closure.ranks.mean)
-        flag = None
-        if self.found_inf is not None:
-            flag = torch.where(self.found_inf.to(like.device).reshape(()) == 0, 0, torch.nan)
-        return self.buckets.gradient(raw, None, flag, lambda total: total)
+        scale = veto = None
+        if self.closure is not None:
+            scale, veto = self.closure.inverse_scale(like), self.closure.veto(like)
+        elif self.found_inf is not None:
+            veto = torch.where(self.found_inf.reshape(()) == 0, 0, torch.nan)
+        space.set_scale(scale)
+        space.set_veto(veto)
+        return space
 
     def _tally(self) -> Tally:
         tally = self.stepper.tally
@@ -315,13 +298,21 @@ class Step:
             tally = self.stepper.tally = Tally(like)
         return tally
 
-    def _is_looking(self) -> bool:
-        """Return whether this is one of the first steps, in which a full batch is looked for."""
+    def _look_for_full_batch(self, has_window: bool) -> tuple[Finding, Detection]:
+        """Return what this step is to do, and the search's record if it is taken."""
         record = self.run.detection
         if not record.has_ended:
             is_open = self.options["full_batch"] is None and self.buckets.layout.is_readable
             record.has_ended = not (is_open and self._can_take_full_batch())
-        return not record.has_ended
+        if record.has_ended:
+            return Finding.MOVE, record
+        space = self._gather(has_window)
+        if not self.buckets.gradient(space.gradient, space.scale, space.veto).finite:
+            return Finding.MOVE, record
+        finding, record, self.run.residual_check = detection.look(
+            record, space.gradient, self.settings
+        )
+        return finding, record
 
     def _can_take_full_batch(self) -> bool:
         is_allowed = self.options["full_batch"] is not False and not self.options["capturable"]
@@ -340,6 +331,7 @@ class Step:
         if self._can_take_full_batch():
             if self.stepper.tally is not None and self.run.update != FULL_BATCH:
                 self.stepper.tally.add_to(self.run)
+            self.buckets.free_workspace()
             full_batch.keep_window(self.buckets, self.run)
             self.run.update = FULL_BATCH
             outcome = full_batch.full_batch_step(FlatStep(self.buckets, self.closure), self.run)

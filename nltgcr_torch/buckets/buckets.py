@@ -12,9 +12,11 @@ from torch import Tensor
 
 from nltgcr_torch.buckets.bucket import Member
 from nltgcr_torch.buckets.controls import GroupOptions, StepSizeLimits, Table, is_moving
+from nltgcr_torch.buckets.graphs import can_capture
 from nltgcr_torch.buckets.layout import Layout, Vector
 from nltgcr_torch.buckets.state import Groups
 from nltgcr_torch.buckets.storage import MinibatchStorage, Storage
+from nltgcr_torch.buckets.workspace import Workspace
 from nltgcr_torch.core.basis import Phase, is_basis_due, is_sketch_due
 from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.utils.distributed import is_flat_shard
@@ -25,10 +27,9 @@ HEADROOM = 1e6
 
 @dataclass
 class Gradient:
-    """The gradient of what a step lowers: clipped, with its L2 term, and zero unless finite."""
+    """What is known of the gradient of what a step lowers: clipped, and with its L2 term."""
 
-    vector: Vector
-    squared_norms: Tensor  # of each parameter's part
+    squared_norms: Tensor  # of each parameter's part, or zeros unless it is finite
     scale: Tensor | None  # by which the loss has been multiplied, if at all
     finite: Tensor  # a flag that the step is to be taken, which is the same on every rank
 
@@ -38,7 +39,9 @@ class Buckets:
 
     Attributes:
         active: For each parameter, whether it takes the present step.
-        active_mask: The same on the device, as ones and zeros. If all do, it is a single one.
+        active_mask: The same on the device, as ones and zeros. If all do, it may be a single one.
+        replays: Whether CUDA graphs may replay the step. Its kernels must then be the same
+            whichever parameters take it, so it takes no shortcut where they agree.
     """
 
     def __init__(
@@ -52,6 +55,8 @@ class Buckets:
         self.storage = (Storage if is_paper else MinibatchStorage)(layout, on_loss)
         self.storage.watch()
         self._active = Table(1, len(members), layout.like)
+        self._can_capture = can_capture(layout)
+        self._workspace: Workspace | None = None
 
     @property
     def state(self) -> MinibatchStorage:
@@ -68,9 +73,24 @@ class Buckets:
         if self._active.is_stale(self.active):
             self._active.write([self.active], self.active)
         (mask,) = self._active.rows
-        self.active_mask = mask[:1] if all(self.active) else mask
-        self.options.update(groups)
+        self.replays = bool(groups[0]["fused"]) and self._can_capture
+        self.active_mask = mask[:1] if all(self.active) and not self.replays else mask
+        self.options.update(groups, may_share=not self.replays)
         return any(self.active)
+
+    def workspace(self, has_window: bool) -> Workspace:
+        """Return the working memory of a minibatch step."""
+        if self._workspace is None or self._workspace.has_window != has_window:
+            self.free_workspace()
+            self._workspace = Workspace(self.layout, has_window)
+        if self.replays:  # weight decay is all that reads the weights inside a graph
+            read = self.layout.params if self.options.has_decay or self.options.has_l2 else ()
+            addresses = [param.data_ptr() for param in read]
+            self._workspace.graphs.require_memory((self.groups[0]["m"], addresses))
+        return self._workspace
+
+    def free_workspace(self) -> None:
+        self._workspace = None
 
     def active_members(self) -> list[Member]:
         pairs = zip(self.layout.members, self.active, strict=True)
@@ -81,6 +101,8 @@ class Buckets:
 
         The host decides, so as not to wait for the device. If one matrix is due, all take part.
         """
+        if self.groups[0]["capturable"]:  # the user's graph is the same at every replay
+            return Phase(sketches=True, bases=True, is_masked=True)
         matrices = [member for member in self.active_members() if member.form.is_matrix]
         steps = {member.entry["host_step"] + 1 for member in matrices}
         return Phase(
@@ -90,6 +112,8 @@ class Buckets:
 
     def in_lockstep(self) -> bool:
         """Return whether all parameters take this step, and have taken the same ones before."""
+        if self.replays:
+            return False
         steps = {member.entry["host_step"] for member in self.layout.members}
         return len(steps) == 1 and all(self.active)
 
@@ -110,36 +134,27 @@ class Buckets:
         """Return the `.grad` of the active parameters, as it is."""
         return self.layout.gather(self.of_active([p.grad for p in self.layout.params]), out)
 
-    def gradient(
-        self,
-        raw: Vector,
-        scale: Tensor | None,
-        loss_flag: Tensor | None,
-        agree: Callable[[Tensor], Tensor],
-    ) -> Gradient:
+    def gradient(self, raw: Vector, scale: Tensor | None, veto: Tensor | None) -> Gradient:
         """Turn the gathered gradient into the one that a minibatch step uses, in place.
 
         Args:
-            scale: Undoes the scale of a GradScaler.
-            loss_flag: Zero, or NaN if the step must be skipped for another reason.
-            agree: Returns the mean of a value over the ranks that hold the same weights.
+            scale, veto: As in `Workspace`.
         """
-        squared_norms = raw.squared_norms(loss_flag)
-        total = agree(squared_norms.sum())
+        squared_norms = raw.squared_norms(veto)
+        total = squared_norms.sum()
         finite = is_safely_finite(total)
-        max_grad_norm = self.groups[0]["max_grad_norm"]
+        max_grad_norm = self.options.max_grad_norm
         if max_grad_norm is not None:
             norm = total.sqrt() if scale is None else total.sqrt() * scale
             clip = clip_factor(norm, max_grad_norm)
             scale = clip if scale is None else clip * scale
 
-        vector = self.for_descent(raw, scale).zero_unless_(finite)
+        self.for_descent(raw, scale)
         if self.options.has_l2:
-            squared_norms = vector.squared_norms()
-        else:
-            squared_norms = squared_norms if scale is None else squared_norms * scale.square()
-            squared_norms = torch.where(finite, squared_norms, 0)
-        return Gradient(vector, squared_norms, scale, finite)
+            squared_norms = raw.squared_norms()
+        elif scale is not None:
+            squared_norms = squared_norms * scale.square()
+        return Gradient(torch.where(finite, squared_norms, 0), scale, finite)
 
     def for_descent(self, raw: Vector, scale: Tensor | None, step: Vector | None = None) -> Vector:
         """Turn a gradient of the loss into that of what the step lowers, in place.
@@ -153,16 +168,17 @@ class Buckets:
             if factor is not None:
                 raw.mul_(factor)
         l2 = self.options.l2
-        if l2 is not None:
-            raw.addcmul_(step or self.layout.gather(self.active_weights(), raw.empty_like()), l2)
+        if l2 is not None and step is not None:
+            raw.addcmul_(step, l2)
+        elif l2 is not None:
+            self.layout.add_weights(raw, l2 * self.active_mask)
         return raw
 
     def add_decay(self, update: Vector, rates: Tensor) -> None:
         """Add each parameter's rate, times its decoupled weight decay and weights, to an update."""
         decay = self.options.decay
         if decay is not None:
-            weights = self.layout.gather(self.active_weights(), update.empty_like())
-            update.addcmul_(weights, rates * decay)
+            self.layout.add_weights(update, rates * decay)
 
     def apply(self, change: Vector, is_step: Tensor | bool = True) -> None:
         """Add a vector to the active parameters' weights. It may be overwritten.
@@ -210,7 +226,7 @@ def is_safely_finite(squared_norm: Tensor) -> Tensor:
     return squared_norm < torch.finfo(squared_norm.dtype).max / HEADROOM
 
 
-def clip_factor(norm: Any, max_grad_norm: float | None) -> Any:
+def clip_factor(norm: Any, max_grad_norm: Any) -> Any:
     """Return the factor that brings a gradient's norm, a number or a tensor, under the limit."""
     if max_grad_norm is None:
         return 1.0

@@ -51,15 +51,21 @@ class GroupOptions:
         l2: The other kind, likewise.
         sign: −1 where the group maximizes, or None if none does.
         adapts: 1 where the step size adapts.
+        max_grad_norm: A single value, or None.
+        kind: Which of them are None, and so which kernels a step needs.
     """
 
     def __init__(self, layout: Layout, group_count: int) -> None:
-        self.table = Table(6, group_count, layout.like)
+        self.table = Table(7, group_count, layout.like)
         indices = [member.group_index for member in layout.members]
         self.group_indices = layout.like.new_tensor(indices, dtype=torch.int64)
 
-    def update(self, groups: Groups) -> None:
-        """Bring the values on the device up to date."""
+    def update(self, groups: Groups, may_share: bool) -> None:
+        """Bring the values on the device up to date.
+
+        Args:
+            may_share: Whether one value may stand for several groups while they agree.
+        """
         device = self.table.values.device
         # Reading a tensor would wait for its device, unless that is the host.
         tensors = {
@@ -75,6 +81,7 @@ class GroupOptions:
                 group["weight_decay"] - decoupled_decay(group),
                 -1.0 if group["maximize"] else 1.0,
                 float(group.get("adapt", True)),
+                group["max_grad_norm"] or 0.0,
             )
             for index, group in enumerate(groups)
         ]
@@ -84,11 +91,13 @@ class GroupOptions:
         for index, lr in tensors.items():
             self.table.rows[0][index].copy_(lr.reshape(()))
 
-        self.are_shared = [len(set(row)) == 1 for row in rows]
+        self.are_shared = [len(set(row) if may_share else row) == 1 for row in rows]
         self.are_shared[0] &= len({id(lr) for lr in tensors.values()}) <= 1
         self.has_decay = any(rows[2])
         self.has_l2 = any(rows[3])
         self.has_sign = min(rows[4]) < 0
+        self.clips = any(rows[6])
+        self.kind = (self.has_decay, self.has_l2, self.has_sign, self.clips)
 
     def _option(self, index: int) -> Tensor:
         row = self.table.rows[index]
@@ -118,6 +127,10 @@ class GroupOptions:
     def adapts(self) -> Tensor:
         return self._option(5)
 
+    @property
+    def max_grad_norm(self) -> Tensor | None:
+        return self.table.rows[6][0] if self.clips else None
+
 
 class StepSizeLimits:
     """What bounds each parameter's step size, as vectors over the parameters.
@@ -128,7 +141,7 @@ class StepSizeLimits:
         guard_slack: Infinity if the guards on the step size do not act, and zero otherwise.
         is_matrix: 1 for a weight matrix.
         min_share: 1 if the parameter takes its whole step size in any case, and zero otherwise.
-        has_shares: Whether any parameter may take less.
+        has_shares: Whether there are both matrices and others, which may take less.
     """
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
@@ -138,6 +151,7 @@ class StepSizeLimits:
         self.resting, self.max_log_scale, self.guard_slack, self.is_matrix, self.min_share = (
             self.table.rows
         )
+        self.has_shares = len({member.is_weight_matrix for member in self.members}) > 1
 
     def update(self, groups: Groups, active: list[bool]) -> None:
         """Bring the values on the device up to date."""
@@ -164,7 +178,6 @@ class StepSizeLimits:
             )
         rows = [list(map(float, row)) for row in zip(*columns, strict=True)]
         self.table.write(rows, source)
-        self.has_shares = not all(rows[-1])
 
 
 def is_moving(group: Group) -> bool:

@@ -20,7 +20,7 @@ from nltgcr_torch.buckets.bucket import Bucket, Member
 from nltgcr_torch.core.settings import Settings
 from nltgcr_torch.core.stacks import join, split
 from nltgcr_torch.utils import distributed
-from nltgcr_torch.utils.tensors import cast, dot, has_values, is_plain, local, zero_unless
+from nltgcr_torch.utils.tensors import assign, cast, dot, has_values, is_plain, local, zero_unless
 
 # The most entries in a bucket of several parameters, which bounds the preconditioner's temporary
 # memory. A CPU wants them to stay in its cache, and a GPU wants few kernels.
@@ -126,6 +126,16 @@ class Layout:
         for views, targets in self._pairs(vector, tensors):
             torch._foreach_add_(targets, views, alpha=alpha)
 
+    def add_weights(self, vector: "Vector", factors: Tensor) -> None:
+        """Add each parameter's weights, times its factor, to a vector, a bucket at a time."""
+        factors = factors.expand(len(self.members))
+        for index, bucket in enumerate(self.buckets):
+            weights = split(torch.empty_like(vector.stretches[index]), bucket.part_shapes)
+            assign(bucket.views(weights), [local(member.param) for member in bucket.members])
+            pieces = zip(vector.parts[index], weights, bucket.broadcast(factors), strict=True)
+            for part, addend, factor in pieces:
+                part.addcmul_(addend, cast(factor, part))
+
     def _pairs(
         self, vector: "Vector", tensors: Sequence[Any]
     ) -> Iterator[tuple[list[Tensor], list[Tensor]]]:
@@ -194,8 +204,21 @@ class Vector:
     def empty_like(self) -> "Vector":
         return Vector(self.layout, [torch.empty_like(flat) for flat in self.flats])
 
-    def clone(self) -> "Vector":
-        return Vector(self.layout, [flat.clone() for flat in self.flats])
+    def copy_(self, other: "Vector") -> Self:
+        for flat, source in zip(self.flats, other.flats, strict=True):
+            flat.copy_(source)
+        return self
+
+    def minus(
+        self, others: Sequence["Vector"], factors: Sequence[Tensor], out: "Vector"
+    ) -> "Vector":
+        """Return self − Σ factor · other in `out`, which may be self. Each factor is one value."""
+        result = self
+        for other, factor in zip(others, factors, strict=True):
+            for flat, each, target in zip(result.flats, other.flats, out.flats, strict=True):
+                torch.addcmul(flat, each, cast(factor, flat), value=-1, out=target)
+            result = out
+        return result
 
     def mul_(self, factors: Tensor) -> Self:
         for piece, factor in self._pieces(factors):

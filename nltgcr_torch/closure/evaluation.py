@@ -15,9 +15,11 @@ from nltgcr_torch.closure import exact, ranks
 from nltgcr_torch.closure.exact import FINITE_DIFFERENCE
 from nltgcr_torch.closure.lightning import LightningClosure
 from nltgcr_torch.closure.loss_closure import LossClosure, loss_of
+from nltgcr_torch.closure.module_state import with_submodules
 from nltgcr_torch.closure.ranks import Ranks
 from nltgcr_torch.closure.recording import ModuleRecorder, without_compilation
-from nltgcr_torch.closure.replay import Replay
+from nltgcr_torch.closure.replay import Replay, ReplayCache
+from nltgcr_torch.closure.snapshots import is_dense
 from nltgcr_torch.utils import precision
 from nltgcr_torch.utils.distributed import is_distributed, is_dtensor
 from nltgcr_torch.utils.tensors import local
@@ -28,14 +30,14 @@ class ClosureCache:
 
     Attributes:
         recorded: The outermost modules that ran, other than those that came with the closure.
-        changing: The modules that change a large tensor.
+        replays: What the further calls of each step share.
         ranks: None until it has been found.
         is_complete: Whether a step has called its closure again, and so has found all that.
     """
 
     def __init__(self) -> None:
         self.recorded: list[weakref.ref[nn.Module]] = []
-        self.changing: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self.replays = ReplayCache()
         self.ranks: Ranks | None = None
         self.is_complete = False
 
@@ -68,10 +70,9 @@ class Evaluation:
         self.cache = cache
         self.scaler = scaler
         self.lightning = LightningClosure.of(closure)
-        if isinstance(closure, LossClosure):
-            model = closure.model
-        elif self.lightning:
+        if self.lightning:
             model = self.lightning.model
+        given = closure.parts if isinstance(closure, LossClosure) else [model] * (model is not None)
         self.device_type = params[0].device.type if params else "cpu"
         has_autocast = torch.amp.is_autocast_available(self.device_type)
         self.under_autocast = has_autocast and torch.is_autocast_enabled(self.device_type)
@@ -83,12 +84,12 @@ class Evaluation:
         self._zero_gradients()
         records = not cache.is_complete if jvp else cache.ranks is None and is_distributed()
         if jvp or records:
-            for root in (model, *(reference() for reference in cache.recorded)):
-                self.modules |= dict.fromkeys(root.modules() if root is not None else ())
+            roots = [*given, *(reference() for reference in cache.recorded)]
+            self.modules = dict.fromkeys(with_submodules(x for x in roots if x is not None))
         if jvp:
             self._begin_replay(jvp)
         # Nothing else shows the modules of a compiled function. All calls must then draw alike.
-        self._runs_eagerly = records and bool(jvp) and model is None
+        self._runs_eagerly = records and bool(jvp) and not given
         with ModuleRecorder(self._record) if records else nullcontext():
             self.result = self._call()
 
@@ -107,7 +108,7 @@ class Evaluation:
             exact.check_model(jvp, self.closure, trained)
         self._check_held_gradients(list(self.modules))
         cache = self.cache
-        self._replay = Replay(trained, list(self.modules), cache.changing, not cache.is_complete)
+        self._replay = Replay(trained, list(self.modules), cache.replays, not cache.is_complete)
 
     def _record(self, module: nn.Module) -> None:
         if module in self.modules:
@@ -159,7 +160,8 @@ class Evaluation:
         assert self._replay is not None
         if not self._replay.gradients.are_untouched():
             return False
-        with self._rewound():  # a CUDA graph may have written the same values again
+        # A CUDA graph may have written the same values again.
+        with self._rewound(buckets, buckets.gather_gradient()):
             for param in self.params:
                 if param.grad is not None:
                     param.grad.zero_()
@@ -194,29 +196,50 @@ class Evaluation:
         flags = [loss * 0 for loss in losses if loss is not None]
         return sum(flags[1:], flags[0]) if flags else None
 
+    def veto(self, like: Tensor) -> Tensor | None:
+        """Return `loss_flag` over all replicas. Their gradients are the same, but no loss is."""
+        flag = self.loss_flag(like)
+        return None if flag is None else self.ranks.mean(flag)
+
     @property
     def micro_batches(self) -> int:
         """How many make up the gradient, if the closure is known to cover only the last."""
         return self.lightning.micro_batches if self.lightning else 1
 
-    def hessian_product(self, buckets: Buckets, p: Vector, length: float = 1.0) -> Vector:
-        """Return `length` · Hp, exactly or as g(x + length · p) − g(x). It is not yet unscaled."""
-        if self.jvp == FINITE_DIFFERENCE:
-            product = self.gradient_change(buckets, p, length)
-        else:
-            product = self._exact_product(buckets, p, length)
-        for flat in product.flats if self.micro_batches > 1 else ():
+    def hessian_product(
+        self,
+        buckets: Buckets,
+        p: Vector,
+        length: float = 1.0,
+        gradient: Vector | None = None,
+        out: Vector | None = None,
+    ) -> Vector:
+        """Return `length` · Hp, exactly or as g(x + length · p) − g(x). It is not yet unscaled.
+
+        Args:
+            gradient: What `buckets.gather_gradient` gives, if the caller has that already.
+        """
+        gradient = gradient or buckets.gather_gradient(p.empty_like())
+        out = out or p.empty_like()
+        with self._rewound(buckets, gradient):
+            if self.jvp == FINITE_DIFFERENCE:
+                self._call_at(buckets, p, length, spare=out)
+                buckets.gather_gradient(out).add_(gradient, alpha=-1)
+            else:
+                buckets.layout.gather(self._exact_product(buckets, p, length), out)
+        for flat in out.flats if self.micro_batches > 1 else ():
             flat.mul_(self.micro_batches)
-        return product
+        return out
 
-    def gradient_change(self, buckets: Buckets, p: Vector | None, length: float = 1.0) -> Vector:
-        """Return g(x + length · p) − g(x). Without p, that is zero if the closure repeats."""
-        with self._rewound():
-            spare = self.call_at(buckets, p, length)
-            change = buckets.gather_gradient(spare)
-        return change.add_(buckets.gather_gradient(change.empty_like()), alpha=-1)
+    def repeat_error(self, buckets: Buckets) -> Vector:
+        """Return the change of the gradient in another call at the same weights."""
+        gradient = buckets.gather_gradient()
+        with self._rewound(buckets, gradient):
+            spare = gradient.empty_like()
+            self._call_at(buckets, None, 1.0, spare)
+            return buckets.gather_gradient(spare).add_(gradient, alpha=-1)
 
-    def _exact_product(self, buckets: Buckets, p: Vector, length: float) -> Vector:
+    def _exact_product(self, buckets: Buckets, p: Vector, length: float) -> list[Tensor | None]:
         assert self.jvp and self._replay and isinstance(self.closure, LossClosure)
         self.calls += 1
         params = buckets.layout.params
@@ -227,28 +250,38 @@ class Evaluation:
             for view, param in zip(p.views, params, strict=True)
         ]
         others = (list(self.modules), self._replay.written)
-        with self._rewound(), self._users_autocast():
+        with self._users_autocast():
             parts = exact.product(self.jvp, self.closure, params, tangents, *others)
-            return buckets.layout.gather(buckets.of_active(parts), p.empty_like())
+        return buckets.of_active(parts)
 
     def loss_at(self, buckets: Buckets, update: Vector) -> Any:
         """Return what the closure gives for the loss at x + update. It may be NaN."""
-        with self._rewound():
-            self.call_at(buckets, update)
+        with self._rewound(buckets, buckets.gather_gradient()):
+            self._call_at(buckets, update, 1.0, spare=update.empty_like())
             return as_scalar(self.losses.pop(), buckets.layout.like)
 
     @contextmanager
-    def _rewound(self) -> Iterator[None]:
+    def _rewound(self, buckets: Buckets, gradient: Vector) -> Iterator[None]:
+        """A context for another call. `.grad` comes back from the gathered `gradient` if it can."""
         assert self._replay is not None
+        layout = buckets.layout
+        gathered = [
+            param if layout.is_plain and is_active and is_dense(param.grad) else None
+            for param, is_active in zip(layout.params, buckets.active, strict=True)
+        ]
         adapter = self.lightning.called_again() if self.lightning else nullcontext()
-        with self._replay.rewound(), adapter:
-            yield
+        try:
+            with self._replay.rewound(set(map(id, gathered))), adapter:
+                yield
+        finally:
+            with torch.no_grad():
+                layout.scatter(gradient, [_dense_gradient(param) for param in gathered])
         self.cache.is_complete = True
 
-    def call_at(self, buckets: Buckets, p: Vector | None, length: float = 1.0) -> Vector:
-        """Call the closure at x + length · p. Return a copy of x, which is back in place."""
+    def _call_at(self, buckets: Buckets, p: Vector | None, length: float, spare: Vector) -> None:
+        """Call the closure at x + length · p. Meanwhile, x waits in `spare`."""
         layout = buckets.layout
-        x = layout.gather(layout.params, None if p is None else p.empty_like())
+        layout.gather(layout.params, spare)
         try:
             if p is not None:
                 layout.add_to(buckets.active_weights(), p, length)
@@ -256,8 +289,7 @@ class Evaluation:
             self._call()
         finally:
             with torch.no_grad():  # Ctrl-C may have struck before `enable_grad` could end
-                layout.scatter(x, layout.params)
-        return x
+                layout.scatter(spare, layout.params)
 
     def uses_reduced_precision(self, like: Tensor) -> bool:
         """Return whether the closure rounds float32 weights, under autocast or as TF32."""
@@ -283,3 +315,12 @@ def as_scalar(loss: Any, like: Tensor) -> Tensor | None:
     if isinstance(loss, float):
         return like.new_full((), loss)
     return None
+
+
+def _dense_gradient(param: Tensor | None) -> Tensor | None:
+    """Return the parameter's `.grad` to write to, which is made anew if a call has left none."""
+    if param is None:
+        return None
+    if not is_dense(param.grad):
+        param.grad = torch.empty_like(param)
+    return param.grad

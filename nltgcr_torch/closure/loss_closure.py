@@ -30,14 +30,13 @@ class LossClosure:
     """
 
     def __init__(self, model: nn.Module | Sequence[nn.Module], loss: Callable[[], Any]) -> None:
-        if isinstance(model, list | tuple) and all(isinstance(part, nn.Module) for part in model):
-            model = nn.ModuleList(model)
-        if not isinstance(model, nn.Module) or not callable(loss):
+        self.parts: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
+        if not all(isinstance(part, nn.Module) for part in self.parts) or not callable(loss):
             raise TypeError(
                 f"LossClosure got model={type(model).__name__} and loss={type(loss).__name__}. "
                 "Pass a module and a function: LossClosure(model, lambda: criterion(model(x), y))."
             )
-        self.model: nn.Module = model
+        self.model = model if isinstance(model, nn.Module) else nn.ModuleList(model)
         self.loss = loss
 
     def __call__(self) -> Any:

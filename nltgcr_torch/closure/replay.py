@@ -1,20 +1,34 @@
 """Running a closure again as if for the first time, and leaving things as one call left them."""
 
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from nltgcr_torch.closure.module_state import ModuleState, ReusedState
 from nltgcr_torch.closure.snapshots import (
     GeneratorState,
     Gradients,
-    ModuleState,
     device_generators,
     host_generators,
 )
+
+
+class ReplayCache:
+    """What the replays of successive steps share.
+
+    Attributes:
+        changing: The modules known to change a large tensor. Each replay adds those that it finds.
+        before, after: Give the modules' state before the first call, and after it.
+    """
+
+    def __init__(self) -> None:
+        self.changing: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self.before = ReusedState()
+        self.after = ReusedState()
 
 
 class Replay:
@@ -22,8 +36,8 @@ class Replay:
 
     Args:
         params: All of the optimizer's that are being trained.
-        changing: The modules known to change a large tensor. This adds those that it finds.
-        is_thorough: Whether to find them by the values of all tensors, which is slow.
+        is_thorough: Whether to find the modules that change a large tensor by the values of all
+            tensors, which is slow. Only then may modules be added.
 
     Attributes:
         is_exact: Whether another call will start from the very same state as the first.
@@ -33,16 +47,21 @@ class Replay:
         self,
         params: Sequence[Tensor],
         modules: Sequence[nn.Module],
-        changing: weakref.WeakSet[nn.Module],
+        cache: ReplayCache,
         is_thorough: bool,
     ) -> None:
         self.params = params
         self.ours = {id(param) for param in params}
-        self.changing = changing
-        self.modules: list[nn.Module] = []
+        self.cache = cache
         self.is_exact = True
-        self.state = ModuleState(self.ours, changing, keeps_host_copies=is_thorough)
-        self.add(modules)
+        if is_thorough:
+            self.modules: list[nn.Module] = []
+            self.state = ModuleState(self.ours, cache.changing, keeps_host_copies=True)
+            self.add(modules)
+        else:
+            self.modules = list(modules)
+            self.state = cache.before.save(modules, self.ours, cache.changing)
+            self._note_lazy(modules)
         self.gradients = Gradients(params)
         self.host_generators = host_generators()
         self.device_generators = device_generators(params, modules)
@@ -54,7 +73,10 @@ class Replay:
         """Include further modules, before they run."""
         self.modules += modules
         self.state.add(modules)
-        # A lazy module draws its first weights from the generator, and only in the first call.
+        self._note_lazy(modules)
+
+    def _note_lazy(self, modules: Sequence[nn.Module]) -> None:
+        """A lazy module draws its first weights from the generator, and only in the first call."""
         lazy = nn.modules.lazy.LazyModuleMixin
         if any(isinstance(each, lazy) and each.has_uninitialized_params() for each in modules):
             self.is_exact = False
@@ -64,11 +86,11 @@ class Replay:
         self.gradients.forget_replaced()
         self.host_generators = [each for each in self.host_generators if each.has_changed()]
         for saved in self.state.take_changed():
-            self.changing.add(saved.module)
+            self.cache.changing.add(saved.module())
             if saved.value is None:
                 self.is_exact = False
             else:
-                self.state.copied.append(saved)
+                self.state.include([saved])
 
     @property
     def written(self) -> list[Tensor]:
@@ -80,10 +102,13 @@ class Replay:
         _restore([self.state, *self.host_generators, *self.device_generators])
 
     @contextmanager
-    def rewound(self) -> Iterator[None]:
-        """Go back to before the first call, and afterwards forward again to the present."""
-        state = ModuleState(self.ours, self.changing, keeps_host_copies=False)
-        state.add(self.modules)
+    def rewound(self, gathered: Container[int]) -> Iterator[None]:
+        """Go back to before the first call, and afterwards forward again to the present.
+
+        Args:
+            gathered: The ids of the parameters whose gradients the caller puts back itself.
+        """
+        state = self.cache.after.save(self.modules, self.ours, self.cache.changing)
         in_modules = (param for module in self.modules for param in module._parameters.values())
         others = [
             p for p in in_modules if p is not None and p.requires_grad and id(p) not in self.ours
@@ -91,7 +116,7 @@ class Replay:
         generators = self.host_generators + self.device_generators
         present = [
             state,
-            Gradients([*self.params, *others]),
+            Gradients([p for p in self.params if id(p) not in gathered] + others),
             *(GeneratorState(generator.get, generator.set) for generator in generators),
         ]
         try:
@@ -101,10 +126,10 @@ class Replay:
         finally:
             # A teacher that starts as a copy of the weights changes only once those have moved.
             for saved in self.state.take_changed():
-                self.changing.add(saved.module)
+                self.cache.changing.add(saved.module())
                 if saved.value is not None:
-                    state.copied.append(saved)
-                    self.state.copied.append(saved)
+                    state.include([saved])
+                    self.state.include([saved])
             _restore(present)
 
 

@@ -1,4 +1,4 @@
-"""What a call of a closure can change: random generators, modules' tensors, and gradients.
+"""What a call of a closure can change outside the modules: random generators, and gradients.
 
 Each class here notes one of them when it is made, and puts it back with `restore`.
 """
@@ -6,7 +6,7 @@ Each class here notes one of them when it is made, and puts it back with `restor
 import random
 import sys
 import weakref
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,14 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nltgcr_torch.utils.distributed import is_dtensor
-from nltgcr_torch.utils.tensors import PLAIN_TYPES, as_integers, assign, copies, local
-
-# A tensor with more entries is copied at each step only if its module is known to change it.
-MAX_SMALL_TENSOR = 2**14
-MAX_CONTAINER = 200  # a longer list, tuple or dictionary holds data, and is not searched
-OWN_ATTRIBUTES = frozenset(vars(nn.Module()))
-NO_TENSORS = frozenset((str, int, float, bool))
+from nltgcr_torch.utils.tensors import assign, copies, local
 
 
 @dataclass
@@ -81,143 +74,6 @@ def device_generators(
     return generators
 
 
-class ModuleState:
-    """Some modules' buffers, frozen parameters, and attributes that hold tensors.
-
-    A forward pass may replace these or write to them. Writes through `.data` and in fused kernels
-    leave no mark, so small tensors are copied whether they change or not.
-
-    Args:
-        skipped: The ids of the optimizer's parameters.
-        changing: Modules whose large tensors are copied too.
-        keeps_host_copies: Whether to keep the other large tensors on the host, which shows any
-            change. Otherwise only those show that autograd sees, or that move the memory.
-    """
-
-    def __init__(
-        self, skipped: Container[int], changing: Container[nn.Module], keeps_host_copies: bool
-    ) -> None:
-        self.skipped = skipped
-        self.changing = changing
-        self.keeps_host_copies = keeps_host_copies
-        self.slots: list[tuple[dict[str, Any], str, Any]] = []  # a dictionary, a key and its value
-        self.containers: list[tuple[Any, Any]] = []  # lists and dictionaries, with their contents
-        self.copied: list[SavedTensor] = []
-        self.watched: list[SavedTensor] = []
-
-    @torch.no_grad()
-    def add(self, modules: Iterable[nn.Module]) -> None:
-        """Note these modules' own tensors, but not their submodules'."""
-        new = []
-        for module in modules:
-            for tensor in self._tensors_of(module):
-                if id(tensor) in self.skipped or not _can_be_written(tensor):
-                    continue
-                saved = SavedTensor(module, tensor)
-                if tensor.numel() <= MAX_SMALL_TENSOR or module in self.changing:
-                    new.append(saved)
-                    continue
-                if self.keeps_host_copies:
-                    saved.value = saved.bits.to("cpu", copy=True)
-                self.watched.append(saved)
-        for saved, value in zip(new, copies([each.bits for each in new]), strict=True):
-            saved.value = value
-        self.copied += new
-
-    def _tensors_of(self, module: nn.Module) -> list[Tensor]:
-        tensors: list[Tensor] = [
-            p for p in module._parameters.values() if p is not None and not p.requires_grad
-        ]
-        attributes = vars(module)
-        homes = (
-            (module._buffers, module._buffers),
-            (attributes, attributes.keys() - OWN_ATTRIBUTES),
-        )
-        for home, keys in homes:
-            for key in keys:
-                value = home[key]
-                found = [] if type(value) in NO_TENSORS else _tensors_in(value, self.containers)
-                if found or value is None:  # a recurrent state often begins as None
-                    self.slots.append((home, key, value))
-                    tensors += found
-        return tensors
-
-    def take_changed(self) -> list["SavedTensor"]:
-        """Return the large tensors that have changed without a copy beside them, and drop those."""
-        is_changed = [saved.has_changed() for saved in self.watched]
-        changed = [saved for saved, holds in zip(self.watched, is_changed, strict=True) if holds]
-        self.watched = [x for x, holds in zip(self.watched, is_changed, strict=True) if not holds]
-        return changed
-
-    @torch.no_grad()
-    def restore(self) -> None:
-        for home, key, value in self.slots:
-            # Only tensors are put back. An object that was made on first use must stay.
-            if value is not None or _tensors_in(home.get(key), []):
-                home[key] = value
-        for container, contents in self.containers:
-            container.clear()
-            if type(container) is dict:
-                container.update(contents)
-            else:
-                container.extend(contents)
-        for saved in self.copied:
-            if saved.has_moved():
-                saved.tensor.data = saved.alias
-        assign([saved.bits for saved in self.copied], [saved.value for saved in self.copied])
-
-
-def _tensors_in(value: Any, containers: list[tuple[Any, Any]], depth: int = 3) -> list[Tensor]:
-    """Return the tensors in a value. Add each list or dictionary with any to `containers`."""
-    if isinstance(value, Tensor):
-        return [value]
-    if not isinstance(value, tuple | list | dict) or not depth or len(value) > MAX_CONTAINER:
-        return []
-    tensors = []
-    for item in value.values() if isinstance(value, dict) else value:
-        if type(item) not in NO_TENSORS:
-            tensors += _tensors_in(item, containers, depth - 1)
-    if tensors and (type(value) is list or type(value) is dict):
-        containers.append((value, value.copy()))
-    return tensors
-
-
-class SavedTensor:
-    """One of a module's tensors.
-
-    Attributes:
-        alias: Its memory, which an assignment to `.data` takes from it.
-        bits: This rank's part of that as integers. Writing there leaves autograd's counts alone.
-        value: A copy of the bits, or None.
-    """
-
-    def __init__(self, module: nn.Module, tensor: Tensor) -> None:
-        self.module = module
-        self.tensor = tensor
-        self.version = tensor._version
-        self.alias = tensor.data
-        self.bits = as_integers(local(self.alias))
-        self.value: Any = None
-
-    def has_moved(self) -> bool:
-        return type(self.alias) is Tensor and self.tensor.data_ptr() != self.alias.data_ptr()
-
-    def has_changed(self) -> bool:
-        if self.tensor._version != self.version or self.has_moved():
-            return True
-        return self.value is not None and not torch.equal(self.bits.cpu(), self.value)
-
-
-def _can_be_written(tensor: Tensor) -> bool:
-    """Return False for results of a forward pass, expanded constants, and exotic tensors."""
-    if type(tensor) not in PLAIN_TYPES:
-        return is_dtensor(tensor) and not tensor.requires_grad
-    if tensor.requires_grad or tensor.layout != torch.strided or tensor.is_nested:
-        return False
-    is_exotic = tensor.is_inference() or tensor.is_meta or tensor.is_quantized or tensor.is_conj()
-    return not is_exotic and (tensor.is_contiguous() or 0 not in tensor.stride())
-
-
 class Gradients:
     """The values of some parameters' gradients.
 
@@ -230,8 +86,8 @@ class Gradients:
         self.params = params
         gradients: list[Any] = [param.grad for param in params]
         self.marks = [None if x is None else (weakref.ref(x), x._version) for x in gradients]
-        made = iter(copies([gradient for gradient in gradients if _is_dense(gradient)]))
-        self.values: list[Any] = [next(made) if _is_dense(x) else _clone(x) for x in gradients]
+        made = iter(copies([gradient for gradient in gradients if is_dense(gradient)]))
+        self.values: list[Any] = [next(made) if is_dense(x) else _clone(x) for x in gradients]
 
     def forget_replaced(self) -> None:
         """Drop the gradients that a call has since set to None, as the next would too."""
@@ -259,7 +115,7 @@ class Gradients:
         targets: list[Any] = []
         sources = []
         for param, value in zip(self.params, self.values, strict=True):
-            if _is_dense(value) and _is_dense(param.grad):
+            if is_dense(value) and is_dense(param.grad):
                 targets.append(param.grad)
                 sources.append(value)
             else:
@@ -267,7 +123,8 @@ class Gradients:
         assign(targets, sources)
 
 
-def _is_dense(gradient: Any) -> bool:
+def is_dense(gradient: Any) -> bool:
+    """Return whether it is an ordinary tensor, which any kernel can write to."""
     is_plain = type(gradient) is Tensor and not gradient.is_conj()
     return is_plain and gradient.layout == torch.strided
 

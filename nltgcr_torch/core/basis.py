@@ -60,7 +60,7 @@ def follow_eigenvectors(
     for factor, side in zip(preconditioner.factors, statistics, strict=True):
         stacks = zip(factor.basis, factor.sketch, side.sketches, by_stack, strict=True)
         for basis, sketch, new_sketch, (weight, is_enabled) in stacks:
-            sketch.lerp_(new_sketch, weight)
+            sketch.lerp_(new_sketch.nan_to_num_(0.0, 0.0, 0.0), weight)  # as in a skipped step
             if phase.bases:
                 update_basis(basis, sketch, is_enabled)
 

@@ -25,6 +25,8 @@ from nltgcr_torch.utils.tensors import CPU_TEMPORARY
 
 # On more entries than this, a CPU's `vector_norm` of columns is five times slower than `vecdot`.
 MAX_STRIDED_NORM = 2**14
+# Gradients whose mean square is below this get shorter steps: float32 cannot square them reliably.
+MIN_UPDATE_SCALE = 1e-26
 
 
 @dataclass
@@ -159,10 +161,12 @@ class Preconditioner:
         """Write new EMAs to the state. With a flag on the device, do so only if that is set."""
         stored = [ema for factor in self.factors for ema in factor.emas]
         new = [ema for side in statistics for ema in side.emas]
-        if flag is not None:
-            flag = flag.to(stored[0].device)
-            new = [torch.where(flag, ema, old) for ema, old in zip(new, stored, strict=True)]
-        torch._foreach_copy_(stored, new)
+        if flag is None:
+            torch._foreach_copy_(stored, new)
+            return
+        flag = flag.to(stored[0].device)
+        for ema, old in zip(new, stored, strict=True):
+            torch.where(flag, ema, old, out=old)
 
     def apply_symmetric(self, parts: list[Tensor], factors: Tensor) -> None:
         """Multiply a vector by a symmetric form of the stored preconditioner, and by `factors`.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nltgcr_torch.buckets.buckets import Buckets
+from nltgcr_torch.buckets.layout import Vector
 from nltgcr_torch.buckets.state import Scalars
 from nltgcr_torch.utils.distributed import is_flat_shard
 from nltgcr_torch.utils.tensors import local
@@ -28,7 +29,9 @@ MIN_MAGNITUDE = 0.01  # weights that are clamped to zeros say nothing of the rig
 
 
 def is_review_due(buckets: Buckets) -> bool:
-    """Return whether the next step begins with `review`."""
+    """Return whether the next step begins with `review`. A user's graph could not replay that."""
+    if buckets.groups[0]["capturable"]:
+        return False
     step = max(member.entry["host_step"] for member in buckets.layout.members) + 1
     return step == FIRST_REVIEW or step % buckets.settings.basis_interval == 0
 
@@ -40,8 +43,8 @@ def note_weights(buckets: Buckets) -> None:
     buckets.state.write_scalars(table)
 
 
-def review(buckets: Buckets) -> None:
-    """Judge the weights and their `.grad`, before a step."""
+def review(buckets: Buckets, gradient: Vector) -> None:
+    """Judge the weights and their gathered `.grad`, before a step."""
     layout = buckets.layout
     table = buckets.state.read_scalars()
     scalars = Scalars(*table.unbind())
@@ -67,7 +70,7 @@ def review(buckets: Buckets) -> None:
     scalars.weights_sum.zero_()
 
     # A finding that holds is slow to end, so that the preconditioner does not keep changing.
-    ties, counts = _ties(buckets)
+    ties, counts = _ties(buckets, gradient)
     most_ties = counts.mul_(MAX_SATURATED * (1 - scalars.is_saturated)).clamp_min_(CHANCE_TIES)
     scalars.is_saturated.copy_(ties > most_ties)
     buckets.state.write_scalars(table)
@@ -85,12 +88,12 @@ def _sums_of_magnitudes(buckets: Buckets) -> Tensor:
     return buckets.layout.join(pieces)
 
 
-def _ties(buckets: Buckets) -> tuple[Tensor, Tensor]:
+def _ties(buckets: Buckets, gradient: Vector) -> tuple[Tensor, Tensor]:
     """Return how many of each gradient's sampled entries are the largest, and of how many."""
     ties = []
     counts = []
-    for sample, flat in zip(buckets.state.samples, buckets.gather_gradient().flats, strict=True):
-        magnitudes = sample.complete(sample.of(flat)).abs_()
+    for sample, flat in zip(buckets.state.samples, gradient.flats, strict=True):
+        magnitudes = sample.complete(sample.of(flat).abs())
         if len(magnitudes):  # a shard may be empty
             largest = magnitudes.max()
             magnitudes.eq_(largest).mul_(largest > 0)

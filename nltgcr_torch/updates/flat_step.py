@@ -102,7 +102,7 @@ class FlatStep:
     def repeat_error(self) -> Tensor:
         """Return the change of the unscaled gradient, in another call at the same weights."""
         assert self.closure is not None
-        change = self.layout.join(self.closure.gradient_change(self.buckets, None).flats)
+        change = self.layout.join(self.closure.repeat_error(self.buckets).flats)
         return change if self._scale is None else change.mul_(self._scale)
 
     def zero_still(self, flat: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ Nothing here reads from the device: each choice is a mask. docs/window.md has th
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,10 +36,19 @@ class Pair:
 
 
 @dataclass
+class Lengths:
+    """What the caller knows of the step's length."""
+
+    u_squared: Tensor  # uᵀu
+    step_scale: Tensor  # s, the step size over its resting value
+    step_length: Tensor  # the norm of a step of the present size in every entry
+
+
+@dataclass
 class Iteration:
     """The outcome of an iteration."""
 
-    direction: Vector  # d
+    shortening: Tensor  # the factor that the direction d still needs
     curvature: Tensor  # uᵀJu / uᵀu
     restarted: Tensor
 
@@ -48,67 +58,68 @@ def iterate(
     g: Vector,
     u: Vector,
     v: Vector,
-    step_scale: Tensor,
-    step_length: Tensor,
+    lengths: Lengths,
     finite: Tensor,
     settings: Settings,
 ) -> Iteration:
-    """Correct the direction u by the stored pairs, and store this batch's pair.
+    """Correct u by the stored pairs, which turns it into d, and store this batch's pair.
 
     Args:
         window: The oldest pair first.
-        step_scale: s, the step size over its resting value.
-        step_length: The norm of a step of the present size in every entry.
+        g: It is overwritten. Its memory holds the new p, and then the new product q = Jp.
         finite: Unless this flag is set, the window stays as it is.
     """
     dots = g.layout.dots
-    p, q, d = u.clone(), v.clone(), u.clone()
+    directions, products = [pair.p for pair in window], [pair.v for pair in window]
+    uu, s = lengths.u_squared, lengths.step_scale
+    uv, ug, *along_g = dots((u, v), (u, g), *((p_i, g) for p_i in directions))
 
     # Lines 12 to 16: orthogonalise. Departure: β = vᵢ·p in place of vᵢ·v. That is the Galerkin
     # condition, under which a step lowers the loss, and not the gradient's norm. As J is symmetric,
     # it needs only the stored product, so d is linear in this batch's gradient, and unbiased.
+    p = u
+    betas: list[Tensor] = []
     for stored in window:
-        (beta,) = dots((stored.v, p))
-        p.addcmul_(stored.p, beta, value=-1)
-        q.addcmul_(stored.v, beta, value=-1)
-        # Departure: d takes an implicit step along pᵢ. The whole projection would stall wherever
-        # successive directions are parallel.
-        d.addcmul_(stored.p, beta * step_scale / (step_scale + stored.a), value=-1)
+        betas += dots((stored.v, p))
+        p = p.minus([stored.p], betas[-1:], out=g)
+    pp, pv, *along_p = dots((p, p), (p, v), *((v_i, p) for v_i in products))
+    pq = pv - sum(beta * inner for beta, inner in zip(betas, along_p, strict=True))
+    pg = ug - sum(beta * inner for beta, inner in zip(betas, along_g, strict=True))
 
-    uu, uv, ug, pp, pq, pg, dd = dots((u, u), (u, v), (u, g), (p, p), (p, q), (p, g), (d, d))
-
-    # Departure: the stored pairs come from other batches, so the correction is bounded.
-    longest = settings.max_correction * torch.maximum(uu.sqrt(), step_length)
-    d.mul_((longest / dd.sqrt()).nan_to_num_(1.0).clamp_max_(1))
-
-    # Departure: if they change the curvature or the length by much, they do not fit this batch, and
-    # the window restarts. That decides only what is stored; a choice about d would be biased.
+    # Departure: if the pairs change the curvature or the length by much, they do not fit this
+    # batch, and the window restarts. That decides only what is stored, or d would be biased.
     misfit = settings.window_misfit
     fits = (pq > uv / misfit) & (pq < uv * misfit) & (pp < uu * misfit**2)
-    restart = (~fits).to(uv.dtype)
-    p.lerp_(u, restart)
-    q.lerp_(v, restart)
+    p.lerp_(u, (~fits).to(uv.dtype))
     pq = torch.where(fits, pq, uv)
     pg = torch.where(fits, pg, ug).abs_()
+
+    # Departure: d takes an implicit step along each pᵢ. The whole projection would stall wherever
+    # successive directions are parallel. The pairs come from other batches, so d is bounded.
+    damped = [beta * s / (s + stored.a) for beta, stored in zip(betas, window, strict=True)]
+    d = u.minus(directions, damped, out=u)
+    (dd,) = dots((d, d))
+    longest = settings.max_correction * torch.maximum(uu.sqrt(), lengths.step_length)
+    shortening = (longest / dd.sqrt()).nan_to_num_(1.0).clamp_max_(1)
 
     # Line 17: store p / ‖v‖ and v / ‖v‖. Departures: the norm is √(p·v), to go with that β, and
     # only a pair that curves upwards is stored.
     stores = finite & (pq > pg / MAX_EXTRAPOLATION + torch.finfo(pq.dtype).tiny)
-    pq = torch.where(stores, pq, 1)
-    _push(window, Pair(p, q, pg / pq * step_scale), pq.rsqrt(), stores, keeps=fits | ~finite)
-    return Iteration(d, (uv / uu).nan_to_num_(0.0), ~fits)
+    keeps = fits | ~finite
+    stays, moves = (keeps & ~stores).to(pq.dtype), (keeps & stores).to(pq.dtype)
+    inverse_norm = torch.where(stores, pq.rsqrt(), 0)
+    _push(directions, p, inverse_norm, stays, moves)
+    q = v.minus(products, [beta * fits for beta in betas], out=g)
+    _push(products, q, inverse_norm, stays, moves)
+    minimum = torch.where(stores, pg / pq, 0)
+    _push([pair.a for pair in window], minimum, s, stays, moves)
+    return Iteration(shortening, (uv / uu).nan_to_num_(0.0), ~fits)
 
 
-def _push(window: list[Pair], new: Pair, factor: Tensor, stores: Tensor, keeps: Tensor) -> None:
-    """Empty the window unless it `keeps` its pairs. If it `stores`, replace the oldest.
+def _push(stored: list[Any], new: Any, factor: Tensor, stays: Tensor, moves: Tensor) -> None:
+    """Add factor · new as the newest. The others stay, move up, or else are zeroed.
 
-    The host cannot know these flags, so it cannot turn a ring. The pairs move up instead.
+    The host cannot know these flags, so it cannot turn a ring.
     """
-    stays = (keeps & ~stores).to(factor.dtype)
-    moves = (keeps & stores).to(factor.dtype)
-    for older, newer in itertools.pairwise([*window, new]):
-        weight = stores.to(factor.dtype) if newer is new else moves
-        scale = weight * factor if newer is new else weight
-        older.p.mul_(stays).addcmul_(newer.p, scale)
-        older.v.mul_(stays).addcmul_(newer.v, scale)
-        older.a.mul_(stays).addcmul_(newer.a, weight)
+    for older, newer in itertools.pairwise([*stored, new]):
+        older.mul_(stays).addcmul_(newer, factor if newer is new else moves)

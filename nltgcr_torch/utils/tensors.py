@@ -54,16 +54,19 @@ def cast(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like)
 
 
-def nonzero_mask(values: Tensor) -> Tensor:
-    """Return 1 where the values are not zero, and 0 elsewhere. A CPU multiplies bools slowly."""
-    return values.bool().view(torch.uint8)
+def nonzero_mask(values: Tensor, flag: Tensor | None = None) -> Tensor:
+    """Return 1 where the values are not zero and a flag on the device is set, and 0 elsewhere."""
+    mask = values.bool().view(torch.uint8)  # a CPU multiplies bools slowly
+    return mask if flag is None else mask.mul_(cast(flag, mask))
 
 
 def multiply_by_mask(values: Tensor, mask: Tensor) -> None:
-    """Multiply a flat vector by its `nonzero_mask`, in place. A CPU casts the mask to a copy."""
+    """Multiply a flat vector by its `nonzero_mask`, in place. That zeroes NaNs too."""
+    values = as_integers(values)
     if not values.is_cpu or values.numel() <= CPU_TEMPORARY:
         values.mul_(mask)
         return
+    # A CPU casts the mask to a copy.
     for block, part in zip(values.split(CPU_TEMPORARY), mask.split(CPU_TEMPORARY), strict=True):
         block.mul_(part)
 
@@ -83,14 +86,20 @@ def as_integers(values: Tensor) -> Tensor:
 
 def assign(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """Copy each source to its target, with one kernel for all pairs of the same kind."""
-    targets_by_kind = defaultdict(list)
-    sources_by_kind = defaultdict(list)
-    for target, source in zip(targets, sources, strict=True):
-        kind = (target.dtype, source.dtype, target.device, target.stride() == source.stride())
-        targets_by_kind[kind].append(target)
-        sources_by_kind[kind].append(source)
-    for kind, same_targets in targets_by_kind.items():
-        torch._foreach_copy_(same_targets, sources_by_kind[kind])
+    for same_targets, same_sources in pairs_by_kind(targets, sources):
+        torch._foreach_copy_(same_targets, same_sources)
+
+
+def pairs_by_kind(
+    firsts: Sequence[Tensor], seconds: Sequence[Tensor]
+) -> list[tuple[list[Tensor], list[Tensor]]]:
+    """Sort pairs of tensors into pairs of lists, each of which one kernel can take."""
+    by_kind: dict[Any, tuple[list[Tensor], list[Tensor]]] = defaultdict(lambda: ([], []))
+    for first, second in zip(firsts, seconds, strict=True):
+        lists = by_kind[first.dtype, second.dtype, first.device, first.stride() == second.stride()]
+        lists[0].append(first)
+        lists[1].append(second)
+    return list(by_kind.values())
 
 
 def copies(tensors: Sequence[Tensor]) -> list[Tensor]:

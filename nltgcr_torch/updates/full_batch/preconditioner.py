@@ -6,8 +6,8 @@ from torch import Tensor
 from nltgcr_torch.buckets.state import Scalars
 from nltgcr_torch.core.averaging import newest_weight
 from nltgcr_torch.core.basis import follow_eigenvectors
+from nltgcr_torch.core.preconditioner import MIN_UPDATE_SCALE
 from nltgcr_torch.updates.flat_step import FlatStep
-from nltgcr_torch.updates.minibatch import MIN_UPDATE_SCALE
 from nltgcr_torch.utils.tensors import multiply_by_mask, nonzero_mask
 
 
