@@ -341,9 +341,10 @@ class Step:
             self.messages.warn_once(checks.GAVE_UP, UserWarning)
         members = self.buckets.layout.members
         if outcome is Outcome.BATCH_CHANGED and any(each.is_weight_matrix for each in members):
-            # The loop takes several steps on each batch, which would drive the step size up.
+            # The loop takes several steps on each batch, and long ones would overfit it. So the
+            # ceiling falls to the value that suits the weights.
             for member in members:
-                member.entry["highest_step_size"] = member.entry["resting_step_size"]
+                member.entry["highest_step_size"] /= self.settings.ceiling
         self._leave_full_batch()
         return None
 

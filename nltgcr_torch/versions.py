@@ -6,8 +6,8 @@ rules are not mixed. `tests/optimizer/test_versions.py` holds a stored trajector
 """
 
 RULE_VERSIONS = {
-    "default": 8,  # NLTGCR's one-gradient update, and all that its updates share
-    "window": 5,  # its window update, which also depends on the first version
+    "default": 9,  # NLTGCR's one-gradient update, and all that its updates share
+    "window": 6,  # its window update, which also depends on the first version
     "full-batch": 2,  # its full-batch update, likewise
     "paper": 1,  # NLTGCR.paper
     "solvers": 2,  # root, fixed_point, minimize, least_squares and tgcr

@@ -237,18 +237,21 @@ class Minibatch:
             self.opposition = 0.0
         surged = (g @ d).item() > 2.5 * self.descent and hypergradient > 1
         self.turns = 0.998 * self.turns + self.just_turned
+        if self.just_turned and self.turns > 1.5:
+            self.turns += 4
         self.surges = 0.998 * self.surges + surged
 
         ceilings = {"ceiling": self.max_log_scale}
         if opposed or surged:
             ceilings["back to rest"] = 0
-        if self.turns > 2:
-            ceilings["oscillating"] = math.log(2 / 3)
+        if self.turns > 1.5:
+            ceilings["oscillating"] = math.log(1 / 3)
             self.average_step /= 2
         if self.surges > 4:
             ceilings["surging"] = max(math.log(0.2), -0.7 * (self.surges - 4))
 
-        error = hypergradient + (0.05 if self.log_scale < 0 else 0) - 0.09 * self.log_scale
+        pull = -0.09 * self.log_scale
+        error = hypergradient + (max(0.14, pull + 0.05) if self.log_scale < 0 else pull)
         speed = max(0.02, 1 / (10 + self.t)) * min(1, lr) ** 0.5
         wanted = self.log_scale + min(0.5, speed * max(-1, min(3, error)))
         self.branches.update(name for name, ceiling in ceilings.items() if ceiling < wanted)

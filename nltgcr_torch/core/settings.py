@@ -61,6 +61,8 @@ class Settings:
     """Added below the resting value: the hypergradient is short-sighted, and settles too low."""
     pull_to_rest: float = 0.09
     """Under pure noise the hypergradient is zero at any step size, which would then wander."""
+    least_push: float = 0.14
+    """Of those two together, below rest. Noise alone holds the hypergradient near −0.12 there."""
     ceiling: float = 30.0
     """On the step size, over the value that suits the weights. Late feedback would raise it."""
 
@@ -74,9 +76,11 @@ class Settings:
     """After a swing the descent outgrows its mean by this. Clipped batches reverse at one size."""
     event_decay: float = 0.002
     """Of the counts of turns and surges in a step. It must be slow enough to span several."""
-    max_turns: float = 2.0
+    max_turns: float = 1.5
     """More recent turns than this suspend the average, whose lag feeds the swings of a GAN."""
-    oscillating_step: float = 2 / 3
+    oscillation_hold: float = 4.0
+    """Each such turn counts this much more, or the swings would be back in a few hundred steps."""
+    oscillating_step: float = 1 / 3
     """The ceiling meanwhile, over the resting step size. No average then damps the swings."""
     surge: float = 2.5
     """A step's descent that is this many times its recent mean comes from other data."""

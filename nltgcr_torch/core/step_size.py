@@ -39,8 +39,9 @@ def update_log_scale(
 
     # The hypergradient looks only a few steps ahead, so on its own it settles too low. Above the
     # resting value the bias would make the step size climb on data that has been fitted.
-    error = hypergradient.add(log_scale < 0, alpha=settings.upward_bias)
-    error = error.sub_(log_scale, alpha=settings.pull_to_rest)
+    pull = log_scale * -settings.pull_to_rest
+    push = (pull + settings.upward_bias).clamp_min_(settings.least_push)
+    error = torch.where(log_scale < 0, push, pull).add_(hypergradient)
     change = error.clamp_(-1, settings.max_hypergradient).mul_(speed)
     return log_scale + change.clamp_max_(settings.max_change)
 
@@ -48,6 +49,12 @@ def update_log_scale(
 def count_events(count: Tensor, happened: Tensor, settings: Settings) -> Tensor:
     """Return a decaying count of the steps at which something happened."""
     return count.mul(1 - settings.event_decay).add_(happened)
+
+
+def count_turns(count: Tensor, turned: Tensor, settings: Settings) -> Tensor:
+    """Return the decaying count of turns. Those that show an oscillation weigh more."""
+    count = count_events(count, turned, settings)
+    return count.add_(turned & (count > settings.max_turns), alpha=settings.oscillation_hold)
 
 
 def guarded_ceiling(

@@ -107,7 +107,9 @@ class Adaptation:
         surged = (along_update > settings.surge * descent) & agree
         scalars.descent = descent
         scalars.just_turned = turned.to(descent.dtype)
-        scalars.turns = step_size.count_events(scalars.turns, turned, settings)
+        # A gradient that is clipped by value does not shrink near a minimum, so it always turns.
+        swung = turned & (scalars.is_saturated.max() == 0)
+        scalars.turns = step_size.count_turns(scalars.turns, swung, settings)
         scalars.surges = step_size.count_events(scalars.surges, surged, settings)
 
         # The average's lag feeds an oscillation, so it is halved at each step until that has ended.

@@ -24,7 +24,7 @@ CLAMP_EVIDENCE = 2
 MAX_CLAMP_SCORE = 6
 CHANCE_TIES = 2  # a classifier of two classes has the same magnitudes in both rows
 MAX_SATURATED = 0.25  # of a matrix's entries; clipping fewer leaves the direction much as it was
-CLAMPED_STEP = 0.15  # of a clamped weight's mean magnitude; more would jump from wall to wall
+CLAMPED_STEP = 0.06  # of a clamped weight's mean magnitude; more can kill the units of a critic
 MIN_MAGNITUDE = 0.01  # weights that are clamped to zeros say nothing of the right step
 
 
