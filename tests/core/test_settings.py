@@ -86,7 +86,7 @@ def test_a_run_that_has_stopped_oscillating_is_averaged_again():
         optimizer = never_pausing([p], **settings)
         while optimizer.state[p].get("turns", 0) <= 2:
             follow(optimizer, (-1) ** (optimizer.stats.steps // 15) + torch.randn(2000))
-        for _ in range(600):
+        for _ in range(900):  # the suspension lasts about 700
             follow(optimizer, torch.randn(2000))
         return optimizer.state[p]["average_step"] < 100
 
