@@ -134,10 +134,11 @@ def test_a_generator_learns_a_distribution(clipped):
                 distances.append((fake.msort() - real(500).msort()).abs().mean())
         return sum(distances) / len(distances)
 
-    def median(make):
-        return sorted(distance(make, seed) for seed in range(3))[1]
-
-    assert median(NLTGCR) < median(adam(1e-3, betas=(0.5, 0.999))) + 0.2  # it starts at 2
+    ours, adams = (
+        sorted(distance(make, seed) for seed in range(7))
+        for make in (NLTGCR, adam(1e-3, betas=(0.5, 0.999)))
+    )
+    assert ours[3] < adams[3] + 0.2 and ours[-1] < 1  # it starts at 2
 
 
 @pytest.mark.parametrize("seed", range(3))
