@@ -1,6 +1,7 @@
 """MNIST, CIFAR-10 and scikit-learn's digits, as (images, labels) tensors."""
 
 import hashlib
+import io
 import os
 import tarfile
 from pathlib import Path, PurePosixPath
@@ -77,7 +78,8 @@ def _decode(archive: Path) -> list[tuple[Tensor, Tensor]]:
             if path.suffix.lower() in (".jpg", ".jpeg") and not path.name.startswith("."):
                 file = tar.extractfile(member)
                 if file is not None:
-                    images[path.parts[-3:]] = np.asarray(Image.open(file).convert("RGB"))
+                    image = Image.open(io.BytesIO(file.read()))  # Pillow 13 wants a `fileno`
+                    images[path.parts[-3:]] = np.asarray(image.convert("RGB"))
     classes = sorted({key[1] for key in images})
     sets = []
     for part in ("train", "test"):
