@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from . import BenchmarkError, config
+from .iterations import WORKLOADS
 
 
 def parser() -> argparse.ArgumentParser:
@@ -44,6 +45,12 @@ def parser() -> argparse.ArgumentParser:
         "--fused",
         action=argparse.BooleanOptionalAction,
         help="also try fused=True; default: on CUDA",
+    )
+    check.add_argument(
+        "--networks",
+        nargs="*",
+        choices=WORKLOADS,
+        help="on which to time whole iterations; default: all on CUDA, and otherwise none",
     )
     for command in (train, run, check):
         devices = "auto, cpu, cuda, cuda:N or mps"
@@ -129,8 +136,10 @@ def dispatch(args: argparse.Namespace) -> int:
         from .devices import choose_device
 
         device = choose_device(args.device)
-        fused = device.type == "cuda" if args.fused is None else args.fused
-        return 0 if check(device, args.width, fused) else 1
+        is_cuda = device.type == "cuda"
+        fused = is_cuda if args.fused is None else args.fused
+        networks = list(WORKLOADS) * is_cuda if args.networks is None else args.networks
+        return 0 if check(device, args.width, fused, networks) else 1
     else:
         from .report.page import write_page
 

@@ -3,9 +3,10 @@
 It needs only torch, and prints Markdown to paste into an issue.
 """
 
+import math
 import platform
 import statistics
-import time
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -18,13 +19,14 @@ from torch import Tensor, nn
 
 from nltgcr_torch import NLTGCR, __version__
 
+from . import iterations
 from .counting import Reads
-from .devices import synchronize
+from .devices import clock
+from .iterations import WARM_UP, Build
 from .memory import torch_bytes
 
-WARM_UP = 45  # steps: the first 40 each update the bases
+COMPARED = 70  # steps, of which each kind has been replayed if CUDA graphs are in use
 TIMED = 20  # steps: one period of the updates of the bases
-Build = Callable[..., torch.optim.Optimizer]
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Scenario:
     """A few steps on a quadratic, whose centre moves at each step unless the batch is full."""
 
     build: Build
-    steps: int = WARM_UP
+    steps: int = COMPARED
     full_batch: bool = False
     dtype: torch.dtype = torch.float32
     allow_tf32: bool = False
@@ -53,7 +55,7 @@ SCENARIOS = {
 
 
 FUSED_SCENARIOS = {
-    "minibatches, fused": Scenario(partial(NLTGCR, fused=True)),
+    "minibatches, fused": Scenario(partial(NLTGCR, weight_decay=0.3, fused=True)),
     "window update, fused": Scenario(partial(NLTGCR, window=True, m=2, fused=True)),
 }
 
@@ -95,7 +97,8 @@ def moved(
         for param, curvature, target in zip(params, curvatures, targets, strict=True):
             param.grad = curvature.to(param) * (param - target.to(param))
 
-    with tf32_allowed() if scenario.allow_tf32 else nullcontext():
+    with tf32_allowed() if scenario.allow_tf32 else nullcontext(), warnings.catch_warnings():
+        warnings.filterwarnings("error", "NLTGCR could not capture")  # or eager steps would pass
         for _ in range(scenario.steps):
             targets = [centre + noise_level * torch.randn_like(centre) for centre in centres]
             optimizer.step(partial(set_gradients, targets))
@@ -106,7 +109,11 @@ def moved(
 def disagreement(scenario: Scenario, device: torch.device) -> float:
     """Return the distance from the CPU's float64 steps, as a fraction of the distance moved."""
     expected = moved(scenario, torch.device("cpu"), torch.float64, is_reference=True)
-    return float((moved(scenario, device, scenario.dtype) - expected).norm() / expected.norm())
+    try:
+        return float((moved(scenario, device, scenario.dtype) - expected).norm() / expected.norm())
+    except RuntimeWarning as warning:
+        print(warning, file=sys.stderr)
+        return math.nan
 
 
 def count_waits(step: Callable[[], object], device: torch.device) -> int:
@@ -143,13 +150,13 @@ def cost(build: Build, device: torch.device, width: int) -> str:
     def run(steps: int) -> None:
         for _ in range(steps):
             closure()
-            start = now(device)
+            start = clock(device)
             step()
-            times.append(now(device) - start)
+            times.append(clock(device) - start)
 
     if options.get("window"):
         step = partial(optimizer.step, closure)
-    peak, state = torch_bytes(partial(run, 3))
+    peak, state = torch_bytes(partial(run, 2))  # before any capture
     size = sum(param.nbytes for param in params)
     memory = f"{state / size:.2f} | {peak / size:.2f}"
     run(WARM_UP - len(times))
@@ -163,13 +170,14 @@ def cost(build: Build, device: torch.device, width: int) -> str:
     return f"{1000 * statistics.mean(times[-TIMED:]):.2f} | {memory} | {waits}"
 
 
-def now(device: torch.device) -> float:
-    synchronize(device)
-    return time.perf_counter()
+def check(device: torch.device, width: int, fused: bool, networks: list[str]) -> bool:
+    """Print the report, and say whether every step agreed.
 
-
-def check(device: torch.device, width: int, fused: bool = False) -> bool:
-    """Print the report, and say whether every step agreed. With `fused`, try that option too."""
+    Args:
+        width: Of the transformer on which the optimizer alone is measured.
+        fused: Whether to try that option too.
+        networks: Those of `iterations.WORKLOADS` to time.
+    """
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"nltgcr-torch {__version__}, torch {torch.__version__}, CUDA {torch.version.cuda}")
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}: {name}")
@@ -182,7 +190,7 @@ def check(device: torch.device, width: int, fused: bool = False) -> bool:
         print(f"| {label} | {error:.1e} | {'yes' if agrees else '**no**'} |")
         agreed = agreed and agrees
 
-    print(f"\nA transformer of 4 layers and width {width}; memory is in model sizes.\n")
+    print(f"\nThe step alone, on a transformer of width {width}. Memory is in model sizes.\n")
     print("| optimizer | ms a step | state | peak | waits |\n| --- | --- | --- | --- | --- |")
     builds: dict[str, Build] = {"NLTGCR": NLTGCR}
     builds["NLTGCR, window update"] = partial(NLTGCR, window=True)
@@ -194,4 +202,6 @@ def check(device: torch.device, width: int, fused: bool = False) -> bool:
     builds["AdamW, fused"] = partial(torch.optim.AdamW, fused=True)
     for label, build in builds.items():
         print(f"| {label} | {cost(build, device, width)} |")
+    if networks:
+        iterations.print_table(networks, device, fused)
     return agreed

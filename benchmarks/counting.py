@@ -33,19 +33,27 @@ class Kernels(Operations):
 
 
 class Traffic(Operations):
-    """The bytes of each operation's inputs and outputs, which set its time on a GPU.
+    """The bytes that each operation reads and writes, which set its time on a GPU.
 
     What changes in place counts as both. Caches and kernels that fuse would spare some of it.
     """
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if not func.is_view:
-            pairs = zip(func._schema.arguments, args, strict=False)
-            changed = [value for argument, value in pairs if argument.is_write]
-            for part in ((args, kwargs), changed or result):
-                tensors = {id(x): x for x in tree_leaves(part) if isinstance(x, Tensor)}
-                self.counts[func.__name__] += sum(x.nbytes for x in tensors.values())
+        name = func.overloadpacket.__name__
+        # `to` is listed as a view, though a cast is none.
+        if (func.is_view and (name != "to" or result is args[0])) or "empty" in name:
+            return result
+        pairs = zip(func._schema.arguments, args, strict=False)
+        written = [value for argument, value in pairs if argument.is_write] or result
+        read = args
+        if name in ("copy_", "_foreach_copy_"):
+            read = args[1:]
+        elif name == "index_select":
+            read = (result, args[2])
+        for part in (read, written):
+            tensors = {id(x): x for x in tree_leaves(part) if isinstance(x, Tensor)}
+            self.counts[func.__name__] += sum(x.nbytes for x in tensors.values())
         return result
 
 

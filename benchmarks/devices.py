@@ -1,6 +1,7 @@
 """From `--device` to a device that is there."""
 
 import os
+import time
 from collections.abc import Callable
 
 import torch
@@ -17,6 +18,14 @@ def synchronize(device: torch.device) -> None:
     """Wait until the device has done all its work."""
     if device.type != "cpu":
         torch.get_device_module(device).synchronize()
+
+
+def clock(device: torch.device) -> float:
+    """Return seconds. On one CPU thread they are CPU time, which leaves out time spent waiting."""
+    synchronize(device)
+    if device.type == "cpu" and torch.get_num_threads() == 1:
+        return time.process_time()
+    return time.perf_counter()
 
 
 def choose_device(name: str) -> torch.device:

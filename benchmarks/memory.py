@@ -11,36 +11,48 @@ from torch.utils._pytree import tree_leaves
 
 
 class _Storages(TorchDispatchMode):
-    """Adds up the storages that operations create, for as long as they live."""
+    """Adds up the storages that operations create, for as long as they live.
 
-    def __init__(self) -> None:
+    Those of a CUDA graph's capture lie in a pool, which keeps the most that it has ever held.
+    """
+
+    def __init__(self, is_capturing: Callable[[], bool]) -> None:
         super().__init__()
+        self.is_capturing = is_capturing
         self.live = self.peak = 0
+        self.in_pool = self.pool = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         seen = {t.data_ptr() for t in _storages((args, kwargs))}
+        is_pooled = self.is_capturing()
         for storage in _storages(result):
             if storage.data_ptr() not in seen:
                 seen.add(storage.data_ptr())
-                self.add(storage.nbytes())
-                weakref.finalize(storage, self.add, -storage.nbytes())
+                self.add(storage.nbytes(), is_pooled)
+                weakref.finalize(storage, self.add, -storage.nbytes(), is_pooled)
         return result
 
-    def add(self, size: int) -> None:
-        self.live += size
-        self.peak = max(self.peak, self.live)
+    def add(self, size: int, is_pooled: bool) -> None:
+        if is_pooled:
+            self.in_pool += size
+            self.pool = max(self.pool, self.in_pool)
+        else:
+            self.live += size
+        self.peak = max(self.peak, self.live + self.pool)
 
 
 def _storages(tree: Any) -> list[Any]:
     return [leaf.untyped_storage() for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def torch_bytes(call: Callable[[], object]) -> tuple[int, int]:
+def torch_bytes(
+    call: Callable[[], object], is_capturing: Callable[[], bool] = bool
+) -> tuple[int, int]:
     """Of the tensors that `call` makes: the most at once, and those that its result keeps."""
-    with _Storages() as storages:
+    with _Storages(is_capturing) as storages:
         _kept = call()
-    return storages.peak, storages.live
+    return storages.peak, storages.live + storages.pool
 
 
 def numpy_bytes(call: Callable[[], object]) -> int:

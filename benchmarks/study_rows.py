@@ -17,7 +17,7 @@ from tqdm import tqdm
 from . import BenchmarkError, provenance, results
 from .config import Experiment
 from .data.source import DataSource
-from .training import clock
+from .devices import clock
 
 Columns = dict[str, Any]  # "curve", if present, holds a plot: its x values, then its y values
 

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -18,7 +17,7 @@ from nltgcr_torch import NLTGCR, LossClosure, averaged
 
 from . import BenchmarkError
 from .baselines.line_search import NonlinearCG
-from .devices import synchronize
+from .devices import clock
 from .methods import Method
 from .task import Batch, Metrics, Task
 
@@ -27,14 +26,6 @@ Run = dict[str, Any]
 BLOW_UP = 100  # a run that ends at this many times its first loss has diverged
 WARM_UP_STEPS = 3
 AUTOCAST_DTYPES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
-
-
-def clock(device: torch.device) -> float:
-    """Return seconds. On one CPU thread they are CPU time, which leaves out time spent waiting."""
-    synchronize(device)
-    if device.type == "cpu" and torch.get_num_threads() == 1:
-        return time.process_time()
-    return time.perf_counter()
 
 
 def fuse(optimizer: Any) -> None:

@@ -5,6 +5,8 @@ from functools import partial
 import pytest
 import torch
 
+from tests.emulation import DrawnOnTheCpu
+
 # The tests run in parallel, so each takes one thread, and so does any process that it starts.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -30,6 +32,7 @@ def device(request):
         return
     with (
         torch.device("cuda"),
+        DrawnOnTheCpu("cuda"),
         torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False),
     ):
         yield torch.device("cuda", torch.cuda.current_device())

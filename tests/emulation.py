@@ -1,14 +1,19 @@
-"""Stand-ins for what only a GPU has."""
+"""Stand-ins for what only a GPU has, and for what it has differently."""
 
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
+from torch.nn import init
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from nltgcr_torch.utils.precision import is_reduced
 
 aten = torch.ops.aten
 PRODUCTS = (aten.mm, aten.bmm, aten.matmul, aten.addmm, aten.baddbmm, aten.baddbmm_)
+DRAWS = (torch.rand, torch.randn, torch.randint, torch.randperm, torch.rand_like, torch.randn_like)
+FILLS = (Tensor.uniform_, Tensor.normal_, init.uniform_, init.normal_, init.kaiming_uniform_)
 
 
 class RoundedProducts(TorchDispatchMode):
@@ -36,3 +41,25 @@ def tensor_cores():
             yield
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+class DrawnOnTheCpu(TorchFunctionMode):
+    """Gives weights and data the CPU's random numbers on any device. Dropout keeps the device's."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if func in DRAWS and kwargs.get("generator") is None:
+            like = args[0].device if func in (torch.rand_like, torch.randn_like) else self.device
+            device = kwargs.pop("device", None) or like
+            drawn = func(*args, device="cpu", **kwargs)
+            return drawn.detach().to(device).requires_grad_(drawn.requires_grad)
+        if func in FILLS and kwargs.get("generator") is None:
+            tensor = args[0] if args else kwargs.pop("tensor")
+            drawn = func(torch.empty_like(tensor, device="cpu"), *args[1:], **kwargs)
+            with torch.no_grad():
+                return tensor.copy_(drawn)
+        return func(*args, **kwargs)

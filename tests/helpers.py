@@ -90,7 +90,8 @@ def trained(make, data, model=None, loss=mse, plain=False, **options):
 
 
 def weights(model):
-    return torch.cat([p.detach().flatten() for p in model.parameters()])
+    parts = [p.detach().flatten() for p in model.parameters()]
+    return torch.cat([part.to(parts[0].device) for part in parts])
 
 
 def identical(first, second):

@@ -20,8 +20,9 @@ from torch import Tensor
 from nltgcr_torch import Result, fixed_point, minimize, root, tgcr
 
 from ..data.source import DataSource
+from ..devices import clock
 from ..study_rows import Columns, Row
-from ..training import clock, stored
+from ..training import stored
 from . import classic_matrices
 from .classic_problems import LEAST_SQUARES, SYSTEMS, Problem
 

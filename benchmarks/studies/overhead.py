@@ -13,23 +13,29 @@ import torch
 from torch import Tensor, nn
 
 from nltgcr_torch import NLTGCR, LossClosure
-from nltgcr_torch.buckets import layout
+from nltgcr_torch.buckets import graphs, layout
 from nltgcr_torch.core import preconditioner
 from nltgcr_torch.utils import tensors
+from nltgcr_torch.utils.checks import require
 
+from .. import networks
 from ..counting import Kernels, Operations, Reads, Traffic
 from ..data.source import DataSource
+from ..devices import clock
 from ..memory import torch_bytes
 from ..methods import WINDOW, method
+from ..stand_in import IdleGraph, graphs_on_the_cpu
 from ..study_rows import Columns, Row
 from ..task import mlp
-from ..tasks import cifar10_resnet32
-from ..training import clock, stored
+from ..training import stored
 
 FIRST_STEPS = 14  # enough to find a full batch, and to fill the history of L-BFGS(10)
 EARLY_STEPS = 26  # the rest of the default's first 40, at each of which its preconditioner turns
 LATER_STEPS = 6  # on to an ordinary step, between two updates of the bases
 BATCHES, TURNS = 3, 4
+CAPTURED = 60  # steps, after which each kind has its graph
+HOST_STEPS = 200  # in each turn
+FUSED = ":fused=true"
 PERIOD = 20  # steps, of which some cost the default more than others
 
 
@@ -71,10 +77,34 @@ def transformer(layers: int, width: int = 256) -> nn.Module:
     return nn.Sequential(nn.Embedding(1000, width), *blocks, nn.Linear(width, 1000))
 
 
+MODELS: dict[str, Callable[[], nn.Module]] = {
+    "digits": partial(mlp, 64, 64, 10),
+    "gcn": partial(mlp, 1433, 16, 7),
+    "cnn": networks.cnn,
+    "resnet32": networks.cifar_resnet,
+    "transformer": partial(transformer, 4),
+    "transformer-768": partial(transformer, 2, 768),
+    "embedding": partial(nn.Embedding, 50_000, 32),
+    "resnet50": networks.resnet50,
+    "gpt-2": networks.gpt2,
+}
+
+
+def shrunk(model: nn.Module) -> nn.Module:
+    """Give the tensors so few entries that only the host's work is left. Shapes stay distinct."""
+    tensors = [*model.parameters(), *model.buffers()]
+    lengths = sorted({1, *(length for tensor in tensors for length in tensor.shape)})
+    for tensor in tensors:
+        corner = tuple(slice(lengths.index(length) + 1) for length in tensor.shape)
+        tensor.data = tensor.data[corner].clone()
+    return model
+
+
 class GivenGradients(LossClosure):
     """A `LossClosure` whose function sets the gradients itself."""
 
     def __call__(self) -> Tensor:
+        self._zero_gradients()
         return self.loss()
 
 
@@ -129,7 +159,8 @@ class Loop:
         """The seconds a step that the optimizer spent outside the closure."""
         self.inside, start = 0.0, clock(self.device)
         for _ in range(steps):
-            self.optimizer.zero_grad()
+            if not self.needs_model:
+                self.optimizer.zero_grad()
             if self.plain:
                 self.closure()
             closure = GivenGradients(self.model, self.closure) if self.needs_model else self.closure
@@ -166,7 +197,8 @@ def measure(model: Callable[[], nn.Module], name: str, steps: int, device: torch
     pairs = zip(loops, theirs, strict=True)
     ratios = {f"over {label}'s": stored(ours / seconds) for label, seconds in pairs}
     if name in ("nltgcr", WINDOW) and device.type == "cpu":
-        columns |= _count_as_on_a_gpu(Loop(model(), name, device))
+        del loop, loops, twin
+        columns |= _count_as_on_a_gpu(Loop(model(), name + FUSED, device))
     return {"ms a step": stored(1000 * ours)} | ratios | columns
 
 
@@ -188,17 +220,35 @@ def _count(loop: Loop, steps: int) -> Columns:
 
 
 def _count_as_on_a_gpu(loop: Loop) -> Columns:
-    """Count an ordinary step's kernels and the peak of memory, with a GPU's larger buckets."""
+    """Count a replayed step's kernels and the peak of memory, with a GPU's larger buckets."""
     size = sum(p.nbytes for p in loop.params)
     with (
         patch.object(layout, "MAX_ENTRIES_ON_CPU", layout.MAX_ENTRIES_ELSEWHERE),
         patch.object(preconditioner, "MAX_STRIDED_NORM", math.inf),
         patch.object(tensors, "CPU_TEMPORARY", math.inf),
+        graphs_on_the_cpu(IdleGraph),
     ):
-        peak, _ = torch_bytes(lambda: loop.start().run(3))
-        loop.run(FIRST_STEPS + EARLY_STEPS + LATER_STEPS - 3)
-        kernels = loop.count(Kernels())
+        peak, _ = torch_bytes(lambda: loop.start().run(CAPTURED), lambda: IdleGraph.is_capturing)
+        with patch.object(graphs, "is_capturing", lambda: True):  # which runs the kernels eagerly
+            kernels = loop.count(Kernels())
     return {"GPU's kernels": kernels, "GPU's peak": round(peak / size, 2)}
+
+
+def host_time(model: Callable[[], nn.Module]) -> Columns:
+    """Time the host's part of a fused step, on tiny tensors and with the replays left out."""
+    names = {"AdamW": "adamw", "one-gradient": "nltgcr" + FUSED, "window": WINDOW + FUSED}
+    torch.manual_seed(0)
+    tiny = shrunk(model())
+    with graphs_on_the_cpu(IdleGraph):
+        cpu = torch.device("cpu")
+        loops = [Loop(copy.deepcopy(tiny), name, cpu).start() for name in names.values()]
+        for loop in loops:
+            loop.run(CAPTURED)
+        times = [[loop.run(HOST_STEPS) for loop in loops] for _ in range(TURNS)]
+    seconds = dict(zip(names, map(statistics.median, zip(*times, strict=True)), strict=True))
+    columns = {f"{label}, ms": stored(1000 * each) for label, each in seconds.items()}
+    adamw = seconds.pop("AdamW")
+    return columns | {f"{label} over AdamW": stored(x / adamw) for label, x in seconds.items()}
 
 
 def rows(
@@ -208,22 +258,23 @@ def rows(
     millions: list[int],
     scaling_steps: int,
     others: Sequence[str] = (),
+    host: Sequence[str] = (),
 ) -> Iterator[Row]:
     """Yield a row for each model and optimizer.
 
     Args:
         optimizers: Those for a transformer and ResNet32, with the steps to average over.
-        others: Those that also run on a tiny model, a wide one and an embedding.
+        others: Those that also run on the other `MODELS`.
+        host: The models on which to time the host's part of a fused step.
     """
+    for name in host:
+        require(name in MODELS, "host", name, f"some of {list(MODELS)}")
+        yield Row("host", name, partial(host_time, MODELS[name]))
     others_steps = {name: min(scaling_steps, optimizers.get(name, PERIOD)) for name in others}
-    tables: dict[str, tuple[Callable[[], nn.Module], dict[str, int]]] = {
-        "digits": (partial(mlp, 64, 64, 10), dict.fromkeys(others, 400)),
-        "resnet32": (cifar10_resnet32.network, optimizers),
-        "transformer-768": (partial(transformer, 2, 768), others_steps),
-        "transformer": (partial(transformer, 4), optimizers),
-        "embedding": (partial(nn.Embedding, 50_000, 32), others_steps),
-    }
-    for table, (model, names) in tables.items():
+    for table, model in MODELS.items():
+        names = optimizers if table in ("resnet32", "transformer") else others_steps
+        if table in ("digits", "gcn"):  # their steps are too short to time a few
+            names = dict.fromkeys(others, 400)
         for name, steps in names.items():
             yield Row(table, name, partial(measure, model, name, steps, device))
     for size in millions:

@@ -13,10 +13,11 @@ import torch
 
 from .. import config
 from ..data.source import DataSource
+from ..devices import clock
 from ..methods import method
 from ..protocol import build_task, known_rate
 from ..study_rows import Columns, Row
-from ..training import Training, clock, stored
+from ..training import Training, stored
 
 EARLY = 40  # steps that cost NLTGCR more, as its bases turn at each
 TURNS = 3

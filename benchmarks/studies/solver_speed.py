@@ -16,8 +16,9 @@ from torch import Tensor
 from nltgcr_torch import fixed_point, least_squares, minimize, root, tgcr
 
 from ..data.source import DataSource
+from ..devices import clock
 from ..study_rows import Columns, Row
-from ..training import clock, stored
+from ..training import stored
 from . import classic_problems as classic
 from . import nist
 from .classic import ROOT, SLOPE, Counted

@@ -1,42 +1,15 @@
 """ResNet32 on CIFAR-10 with crops and flips: 0.46 million parameters (He et al., 2016)."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
 from ..data.images import cifar10
 from ..data.source import DataSource
+from ..networks import cifar_resnet
 from ..task import Batch, Task, split, supervised
 
 PADDING_FRACTION = 8  # a crop shifts an image by up to its side over this
-
-
-class Block(nn.Module):
-    """Two convolutions and a shortcut without parameters, which subsamples and pads with zeros."""
-
-    def __init__(self, fan_in: int, fan_out: int) -> None:
-        super().__init__()
-        self.extra = (fan_out - fan_in) // 2
-        first = convolution(fan_in, fan_out, stride=2 if self.extra else 1)
-        self.body = nn.Sequential(first, nn.ReLU(inplace=True), convolution(fan_out, fan_out))
-
-    def forward(self, x: Tensor) -> Tensor:
-        padding = (0, 0, 0, 0, self.extra, self.extra)
-        return F.relu_(self.body(x) + (F.pad(x[..., ::2, ::2], padding) if self.extra else x))
-
-
-def convolution(fan_in: int, fan_out: int, stride: int = 1) -> nn.Module:
-    layer = nn.Conv2d(fan_in, fan_out, 3, stride, padding=1, bias=False)
-    nn.init.kaiming_normal_(layer.weight)
-    return nn.Sequential(layer, nn.BatchNorm2d(fan_out))
-
-
-def network(blocks_per_stage: int = 5) -> nn.Module:
-    widths = [16] + [width for width in (16, 32, 64) for _ in range(blocks_per_stage)]
-    blocks = [Block(a, b) for a, b in zip(widths, widths[1:], strict=False)]
-    head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10)]
-    model = nn.Sequential(convolution(3, 16), nn.ReLU(), *blocks, *head)
-    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def crop_and_flip(images: Tensor, generator: torch.Generator) -> Tensor:
@@ -74,4 +47,4 @@ def build(
     if test_images is not None:
         test = split(test, validation=0, test=test_images)[2]
     parts = normalise(train), normalise(held_out), normalise(test)
-    return supervised(name, network, parts, device, batch_size, augment=crop_and_flip)
+    return supervised(name, cifar_resnet, parts, device, batch_size, augment=crop_and_flip)

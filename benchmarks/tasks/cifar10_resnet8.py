@@ -7,8 +7,9 @@ from torch.nn import functional as F
 
 from ..data.images import cifar10
 from ..data.source import DataSource
+from ..networks import cifar_resnet
 from ..task import Batch, Task, split, supervised
-from .cifar10_resnet32 import crop_and_flip, network, normalise
+from .cifar10_resnet32 import crop_and_flip, normalise
 
 TRAINING_IMAGES = 8000
 VALIDATION_IMAGES = 5000
@@ -25,5 +26,5 @@ def build(data: DataSource, device: torch.device, batch_size: int = 128) -> Task
     rest, held_out, _ = split(images, VALIDATION_IMAGES)
     train = tuple(column[:TRAINING_IMAGES] for column in rest)
     parts = shrink(train), shrink(held_out), shrink(test)
-    model = partial(network, blocks_per_stage=1)
+    model = partial(cifar_resnet, blocks_per_stage=1)
     return supervised(name, model, parts, device, batch_size, augment=crop_and_flip)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
+from torch import cuda
 
 from nltgcr_torch.buckets.layout import Layout
 from nltgcr_torch.utils.messages import Messages
@@ -94,15 +95,15 @@ class Graphs:
         """Unlike `torch.cuda.graph`, this neither waits for the device nor empties its cache."""
         if not self._captured:
             # cuBLAS keeps scratch memory for each stream. A new one has it from this pool.
-            self._stream = torch.cuda.Stream(self.device)
-            self._pool = torch.cuda.graph_pool_handle()
-        graph = torch.cuda.CUDAGraph()
-        users_stream = torch.cuda.current_stream(self.device)
+            self._stream = cuda.Stream(self.device)
+            self._pool = cuda.graph_pool_handle()
+        graph = cuda.CUDAGraph()
+        users_stream = cuda.current_stream(self.device)
         self._stream.wait_stream(users_stream)
         was_collecting = gc.isenabled()
         gc.disable()  # freeing another graph would spoil the capture
         try:
-            with torch.cuda.stream(self._stream):
+            with cuda.stream(self._stream):
                 # In the default mode, so would a DataLoader's thread that pins memory.
                 graph.capture_begin(self._pool, capture_error_mode="thread_local")
                 try:

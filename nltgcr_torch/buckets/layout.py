@@ -7,6 +7,7 @@ only this rank's part.
 """
 
 import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ MAX_ENTRIES_ON_CPU = 2**19
 MAX_ENTRIES_ELSEWHERE = 2**26
 # Longer vectors share a bucket only with their own shape, or their index would be as large as they.
 MAX_MIXED_VECTOR = 2**15
+LAYOUT_OF = operator.attrgetter("layout")
 
 
 @dataclass
@@ -144,7 +146,7 @@ class Layout:
         for kernel in self._kernels:
             places = [place for place in kernel if tensors[place] is not None]
             others = [tensors[place] for place in places]
-            if not self.is_plain or any(other.layout != torch.strided for other in others):
+            if not self.is_plain or set(map(LAYOUT_OF, others)) != {torch.strided}:
                 others = [local(tensors[place], like=self.params[place]) for place in places]
             if places:
                 yield [views[place] for place in places], others

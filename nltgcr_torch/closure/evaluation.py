@@ -22,7 +22,7 @@ from nltgcr_torch.closure.replay import Replay, ReplayCache
 from nltgcr_torch.closure.snapshots import is_dense
 from nltgcr_torch.utils import precision
 from nltgcr_torch.utils.distributed import is_distributed, is_dtensor
-from nltgcr_torch.utils.tensors import local
+from nltgcr_torch.utils.tensors import cast, local
 
 
 class ClosureCache:
@@ -311,7 +311,8 @@ class Evaluation:
 def as_scalar(loss: Any, like: Tensor) -> Tensor | None:
     """Return what a closure returned as a scalar beside `like`, or None if it is no loss."""
     if isinstance(loss, Tensor):
-        return local(loss.detach()).to(like.device, like.dtype).sum()
+        loss = cast(local(loss.detach()), like)
+        return loss.sum() if loss.ndim else loss
     if isinstance(loss, float):
         return like.new_full((), loss)
     return None

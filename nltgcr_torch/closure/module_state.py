@@ -3,6 +3,7 @@
 import operator
 import weakref
 from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import torch
@@ -156,8 +157,6 @@ class ReusedState:
 
     def __init__(self) -> None:
         self._state: ModuleState | None = None
-        self._objects: list[Any] = []
-        self._values: Any = None
 
     def save(
         self,
@@ -168,36 +167,40 @@ class ReusedState:
         """Return the modules' present state. The arguments are as for `ModuleState`."""
         state = self._state
         if state is not None and skipped == state.skipped:
-            objects, values = _describe(modules, state)
+            objects, values = self._describe(modules, state)
             if values == self._values and _are_same(objects, self._objects):
                 state.save_again()
                 return state
         self._state = None
         state = ModuleState(skipped, changing, keeps_host_copies=False)
         state.add(modules)
-        self._objects, self._values = _describe(modules, state)
-        self._state = state
+        if all(isinstance(module._buffers, dict) for module in modules):  # TorchScript's are none
+            self._watch(modules, state)
         return state
 
+    def _watch(self, modules: Sequence[nn.Module], state: ModuleState) -> None:
+        """Keep views of all that the search has read. They show any later change."""
+        self._views = [_items(container) for container in state.searched]
+        self._views += [vars(module).values() for module in modules]
+        self._views += [module._buffers.values() for module in modules]
+        self._params = [module._parameters.values() for module in modules]
+        tensors = (saved.tensor for saved in state.copied + state.watched)
+        self._tensors = [tensor for tensor in tensors if type(tensor) in PLAIN_TYPES]
+        self._objects, self._values = self._describe(modules, state)
+        self._state = state
 
-def _describe(modules: Sequence[nn.Module], state: ModuleState) -> tuple[list[Any], Any]:
-    """Return objects that must be the same for the state to fit, and values that must be equal."""
-    objects: list[Any] = []
-    params: list[Any] = []
-    for module in modules:
-        objects += vars(module).values()
-        objects += module._buffers.values()
-        params += module._parameters.values()
-    for container in state.searched:
-        objects += _items(container)
-    tensors = [saved.tensor for saved in state.copied + state.watched]
-    values = (
-        len(state.changing),
-        len(state.watched),
-        [param is not None and param.requires_grad for param in params],
-        [(tensor.data_ptr(), tensor.shape) for tensor in tensors if type(tensor) in PLAIN_TYPES],
-    )
-    return objects + params, values
+    def _describe(self, modules: Sequence[nn.Module], state: ModuleState) -> tuple[list[Any], Any]:
+        """Return the objects that must stay the same, and the values that must stay equal."""
+        params = list(chain.from_iterable(self._params))
+        values = (
+            len(state.changing),
+            len(state.watched),
+            list(map(len, state.searched)),
+            [param is not None and param.requires_grad for param in params],
+            list(map(Tensor.data_ptr, self._tensors)),
+            list(map(Tensor.numel, self._tensors)),
+        )
+        return [*map(vars, modules), *params, *chain.from_iterable(self._views)], values
 
 
 def _are_same(new: list[Any], old: list[Any]) -> bool:

@@ -33,7 +33,7 @@ class GeneratorState:
         if isinstance(now, Tensor):
             return not torch.equal(now, self.state)
         # The others are tuples, and NumPy's holds an array.
-        return any(_plain(new) != _plain(old) for new, old in zip(now, self.state, strict=True))
+        return list(map(_plain, now)) != list(map(_plain, self.state))
 
     def restore(self) -> None:
         self.set(self.state)

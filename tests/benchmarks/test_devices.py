@@ -9,14 +9,14 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
-from benchmarks import BenchmarkError
+from benchmarks import BenchmarkError, networks
 from benchmarks.devices import choose_device
-from benchmarks.tasks import cifar10_resnet32, cora_gcn, lstm, mnist_cnn
+from benchmarks.tasks import cora_gcn, lstm
 from nltgcr_torch import NLTGCR
 
 NETWORKS = {
-    "mnist-cnn": mnist_cnn.network,
-    "resnet": lambda: cifar10_resnet32.network(blocks_per_stage=2),  # all of ResNet32's shapes
+    "mnist-cnn": networks.cnn,
+    "resnet": lambda: networks.cifar_resnet(blocks_per_stage=2),  # all of ResNet32's shapes
     "lstm": lstm.Forecaster,
     "cora-gcn": lambda: cora_gcn.GCN(features=50, classes=7),
 }
@@ -76,7 +76,7 @@ def test_a_gpu_that_torch_counts_but_cannot_start_is_not_chosen(monkeypatch):
 
 def test_a_model_on_the_meta_device_takes_steps():
     with torch.device("meta"):
-        model = mnist_cnn.network()
+        model = networks.cnn()
         optimizer = NLTGCR(model.parameters())
         for _ in range(3):
             model(torch.empty(2, 1, 28, 28)).sum().backward()

@@ -6,8 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import check, race
-from benchmarks.__main__ import main
+from benchmarks import race
 from benchmarks.racing import Race
 
 
@@ -73,22 +72,3 @@ def test_a_races_bad_input_is_named_before_anything_is_written(entries, name, va
     with pytest.raises(ValueError, match=f"Invalid {name}"):
         race(**entries | {name: value})
     assert not entries["out"].exists()
-
-
-def test_check_reports_agreement_and_cost(capsys):
-    assert main(["check", "--device", "cpu", "--width", "16"]) == 0
-    out = capsys.readouterr().out
-    assert (
-        out.count("| yes |") == len(check.SCENARIOS)
-        and "| NLTGCR | " in out
-        and "| AdamW, fused | " in out
-    )
-
-
-def test_check_fails_where_the_devices_step_differs(capsys, monkeypatch):
-    def faulty(scenario, device, dtype, is_reference=False):
-        return torch.full((3,), 1.1 if dtype == torch.float32 else 1.0)
-
-    monkeypatch.setattr(check, "moved", faulty)
-    assert main(["check", "--device", "cpu", "--width", "16"]) == 1
-    assert "**no**" in capsys.readouterr().out

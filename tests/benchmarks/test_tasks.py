@@ -5,13 +5,13 @@ import pytest
 import torch
 from filelock import FileLock, Timeout
 
-from benchmarks import BenchmarkError, config
+from benchmarks import BenchmarkError, config, networks
 from benchmarks.data import graphs, images, series, shakespeare
 from benchmarks.data.source import DataSource
 from benchmarks.methods import METHODS, method
 from benchmarks.protocol import builder
 from benchmarks.task import mlp
-from benchmarks.tasks import cifar10_resnet32, lstm, mnist_cnn
+from benchmarks.tasks import lstm
 from benchmarks.training import Training
 from nltgcr_torch.core.settings import Settings
 from tests.helpers import weights
@@ -88,8 +88,10 @@ def test_processes_take_turns_at_a_download():
 
 
 def test_the_models_have_the_papers_sizes():
-    models = mnist_cnn.network(), cifar10_resnet32.network()
-    assert [sum(p.numel() for p in m.parameters()) for m in models] == [1_199_882, 464_154]
+    with torch.device("meta"):
+        models = networks.cnn(), networks.cifar_resnet(), networks.resnet50(), networks.gpt2()
+    sizes = [sum(p.numel() for p in model.parameters()) for model in models]
+    assert sizes == [1_199_882, 464_154, 25_557_032, 124_439_808 + 47 * 768]  # a padded vocabulary
 
 
 def test_a_series_is_scaled_on_its_training_part_alone():

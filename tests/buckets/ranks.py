@@ -26,6 +26,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
+from benchmarks.stand_in import IdleGraph, graphs_on_the_cpu
 from nltgcr_torch import NLTGCR, LossClosure, averaged
 from tests.helpers import batches, closure_of, mse, network, train
 from tests.processes import LOOPBACK
@@ -256,7 +257,8 @@ def agrees(name, folder):
     data, results = batches(STEPS), []
     for resumed in (False, True)[: 1 + (name != "fsdp1")]:
         model = laid_out(name)
-        optimizer = NLTGCR(model.parameters(), preconditioner=LAYOUTS[name], adam_lr=0.01)
+        options = {"preconditioner": LAYOUTS[name], "adam_lr": 0.01, "fused": True}
+        optimizer = NLTGCR(model.parameters(), **options)
         if not resumed:
             train(model, optimizer, data[:10], plain=True)
         state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
@@ -338,7 +340,8 @@ if __name__ == "__main__":
     connect(rank, folder)
     reports = {(w, c): run(w, c, folder / f"{w}-{c}") for w in WRAPPERS for c in CASES}
     reports |= {(w, "exact"): refusal(w, jvp="double-backward") for w in WRAPPERS}
-    reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
+    with graphs_on_the_cpu(IdleGraph):  # shards must step eagerly, as its replay would do nothing
+        reports |= {name: agrees(name, folder / name) for name in LAYOUTS}
     reports |= {("fsdp1", "resumes", kept): fsdp1_resumes(kept) for kept in (False, True)}
     reports |= {("window", kind): attempt(partial(asks_for_the_window, kind)) for kind in WINDOWS}
     reports |= {("averaged", wrapper): at_the_average(wrapper) for wrapper in ("ddp", "fsdp")}

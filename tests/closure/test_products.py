@@ -46,9 +46,20 @@ def run(build, make, jvp, steps, dtype=torch.float64):
     return weights(model) - start, optimizer.stats, losses, list(model.buffers())
 
 
+def is_refused(build, jvp, device):
+    """CUDA's LSTM has no forward-mode derivative. Where that applies, check the error instead."""
+    if (build, jvp, device.type) != (lstm, "forward", "cuda"):
+        return False
+    with pytest.raises(RuntimeError, match="LSTM.*double-backward"):
+        run(build, NLTGCR, jvp, 1)
+    return True
+
+
 @pytest.mark.parametrize("jvp", EXACT)
 @pytest.mark.parametrize("build", [cnn, lstm, gcn, attention])
-def test_the_back_ends_agree(build, jvp):
+def test_the_back_ends_agree(build, jvp, device):
+    if is_refused(build, jvp, device):
+        return
     exact, differences = (run(build, NLTGCR.paper, j, 2) for j in (jvp, "finite-difference"))
     assert (exact[0] - differences[0]).norm() < 1e-5 * differences[0].norm()
     assert exact[1].curvature == pytest.approx(differences[1].curvature, rel=1e-5)
@@ -57,7 +68,9 @@ def test_the_back_ends_agree(build, jvp):
 
 @pytest.mark.parametrize("jvp", ["finite-difference", *EXACT])
 @pytest.mark.parametrize("build", [cnn, lstm, gcn, attention])
-def test_the_default_trains_with_each_in_float32(build, jvp):
+def test_the_default_trains_with_each_in_float32(build, jvp, device):
+    if is_refused(build, jvp, device):
+        return
     _, stats, losses, _ = run(build, NLTGCR, jvp, 40, torch.float32)
     assert losses[-1] < losses[0] / 2
     assert stats.update == ("window" if build is cnn else "full-batch")  # it has dropout

@@ -107,7 +107,7 @@ def test_no_false_success(fault, m):
     assert not result.converged and result.x.isfinite().all()
     assert (result.status is Status.NON_FINITE) == (" in " in fault)
     if fault == "inconsistent":
-        assert (b - A @ result.x).norm() == pytest.approx(1, rel=1e-3)
+        assert (b - A @ result.x).norm().item() == pytest.approx(1, rel=1e-3)
 
 
 def test_easy_corners_are_true_successes():

@@ -6,45 +6,23 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from benchmarks.stand_in import RecordedGraph
 from nltgcr_torch import NLTGCR, LossClosure
 from tests.helpers import batches, close, linear, mse, network, never_pausing, train, weights
 
 
-class Recording(TorchDispatchMode):
-    """Like a CUDA graph, it replays fixed operations on fixed memory, and forbids reading it."""
-
-    def __init__(self):
-        super().__init__()
-        self.operations = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        assert func.overloadpacket.__name__ not in ("_local_scalar_dense", "nonzero", "lift_fresh")
-        result = func(*args, **(kwargs or {}))
-        if func.namespace == "aten":
-            self.operations.append((func, args, kwargs or {}, result))
-        return result
-
-    @torch.inference_mode()
-    def replay(self):
-        for func, args, kwargs, result in self.operations:
-            new = func(*args, **kwargs)
-            for recorded, value in zip(tree_leaves(result), tree_leaves(new), strict=True):
-                if torch.is_tensor(value) and value.data_ptr() != recorded.data_ptr():
-                    recorded.copy_(value)
-
-
 def record(optimizer):
     """Take a step, and return a function that takes another without running any of our Python."""
-    if not optimizer.param_groups[0]["params"][0].is_cuda:
-        with Recording() as recording:
+    if optimizer.param_groups[0]["params"][0].is_cuda:
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
             optimizer.step()
-        return recording.replay
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph):
+    else:
+        graph = RecordedGraph()
+        graph.capture_begin()
         optimizer.step()
+        graph.capture_end()
     graph.replay()
     return graph.replay
 

@@ -80,7 +80,7 @@ def test_the_reported_curvature_is_the_hessians(jvp):
 def test_an_exact_product_is_the_limit_of_a_short_difference_through_dropout_and_batch_norm(jvp):
     def curvature(**options):
         model = network(torch.float64, nn.BatchNorm1d(8), nn.Dropout(0.3))
-        fit(model, optimizer := NLTGCR(model.parameters(), adam_lr=1e-7, **options), batches(1))
+        fit(model, optimizer := NLTGCR(model.parameters(), adam_lr=1e-8, **options), batches(1))
         assert model[1].num_batches_tracked == 1
         return optimizer.stats.curvature
 

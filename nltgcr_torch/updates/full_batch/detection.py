@@ -19,6 +19,7 @@ from nltgcr_torch.utils.distributed import first_own_entry
 from nltgcr_torch.utils.tensors import cast
 
 FINGERPRINT_SIZE = 61  # a prime, or rows that sum to zero would cancel
+MAX_JOINED = 2**15  # a longer gradient is summed by a kernel of its own
 MAYBE_ROUNDING = 100  # rounding errors of the largest gradient; such a change proves nothing
 
 
@@ -83,10 +84,19 @@ def _fingerprint(gradient: Vector) -> list[float]:
         length = 0
         for member, view in zip(bucket.members, gradient.views[bucket.places], strict=True):
             gap = (whole_length + first_own_entry(member.param) - length) % FINGERPRINT_SIZE
-            pieces += [zeros[:gap], view.flatten()] if gap else [view.flatten()]
+            pieces += [zeros[:gap]] if gap else []
+            pieces += _shortened(view.flatten())
             length += gap + view.numel()
             whole_length += member.form.size
         pieces.append(zeros[: -length % FINGERPRINT_SIZE])
         fold = torch.cat(pieces).view(-1, FINGERPRINT_SIZE).sum(0)
         total += cast(bucket.sum_over_shards(fold), total)
     return total.tolist()
+
+
+def _shortened(entries: Tensor) -> list[Tensor]:
+    """Return pieces with the same fingerprint, so short that joining them copies no model."""
+    if len(entries) <= MAX_JOINED:
+        return [entries]
+    end = len(entries) - len(entries) % FINGERPRINT_SIZE
+    return [entries[:end].view(-1, FINGERPRINT_SIZE).sum(0), entries[end:]]
