@@ -23,6 +23,7 @@ def save(training: Training, path: Path, setup: dict[str, Any]) -> None:
         "optimizer": training.optimizer.state_dict(),
         "scaler": training.scaler.state_dict(),
         "best_model": training.best_model,
+        "best_model_at_half": training.best_model_at_half,
         "best_loss": training.best_loss,
         "curve": training.curve,
         "losses": training.losses,
@@ -58,6 +59,7 @@ def resume(training: Training, path: Path, setup: dict[str, Any]) -> None:
     if checkpoint.get("scaler"):
         training.scaler.load_state_dict(checkpoint["scaler"])
     training.best_model = checkpoint.get("best_model", {})
+    training.best_model_at_half = checkpoint.get("best_model_at_half", {})
     training.best_loss = checkpoint.get("best_loss", math.inf)
     training.curve = checkpoint["curve"]
     training.losses = [loss.to(training.device) for loss in checkpoint["losses"]]

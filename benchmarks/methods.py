@@ -41,6 +41,11 @@ class Method:
     exact: bool = False  # it takes exact Hessian-vector products
     gradients_per_step: int = 1  # as a rule; it serves only to estimate the time
 
+    @property
+    def has_half_run(self) -> bool:
+        """Whether the first half of a run is a whole run, on the gradients of a plain optimizer."""
+        return self.gradients_per_step == 2 and not (self.cosine or self.warm_up)
+
     def schedule(self, spent: int, budget: int) -> float:
         """Return the factor on the rate, once this much of the budget is spent."""
         ramp = max(1.0, self.warm_up * budget) if self.warm_up else 0.0

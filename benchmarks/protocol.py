@@ -270,6 +270,8 @@ class Comparison:
         run = training.run(budget, points, label, unfinished.save_now_and_then)
         run["peak_bytes"] = peak_memory()
         if seed != TUNING_SEED:
+            if training.best_model_at_half:
+                run["test_at_half"] = training.test(at_half=True)
             run["test"] = training.test()
             if self.task.forecast is not None:
                 run["forecast"] = self.task.forecast(training.model)

@@ -84,6 +84,7 @@ class Training:
         self.is_finite = True  # whether the losses at its last point are
         self.best_loss = math.inf  # on the validation data
         self.best_model: dict[str, Tensor] = {}  # the state dict that gave it
+        self.best_model_at_half: dict[str, Tensor] = {}  # the same, if the method `has_half_run`
 
     @property
     def spent(self) -> int:
@@ -236,6 +237,8 @@ class Training:
                 self.seconds += clock(self.device) - started
             if is_due:
                 self.record()
+                if self.method.has_half_run and self.spent <= math.ceil(budget / 2):
+                    self.best_model_at_half = self.best_model
                 after_point()
                 started = clock(self.device)
             return stops or self.spent >= budget or not self.is_finite
@@ -268,17 +271,19 @@ class Training:
             "status": "diverged" if diverged else "finished",
         } | ({"update": self.optimizer.stats.update} if isinstance(self.optimizer, NLTGCR) else {})
 
-    def load_best_model(self) -> None:
-        """End the training, and put the weights with the best validation loss into the model."""
-        if self.best_model:
-            self.model.load_state_dict(self.best_model)
-        self.model.eval()
+    def test(self, at_half: bool = False) -> dict[str, float | None]:
+        """End the training, and return the test metrics at the best validation loss.
 
-    def test(self) -> dict[str, float | None]:
-        """End the training, and return the test metrics at the best validation loss."""
-        self.load_best_model()
+        The model keeps those weights.
+
+        Args:
+            at_half: Whether to look only at the first half of the run.
+        """
+        best = self.best_model_at_half if at_half else self.best_model
+        if best:
+            self.model.load_state_dict(best)
         with self.autocast:
-            metrics = self.task.evaluate(self.model, "test")
+            metrics = self.task.evaluate(self.model.eval(), "test")
         return {name: stored(value) for name, value in metrics.items()}
 
 

@@ -6,8 +6,9 @@ built from whatever they hold.
 """
 
 import weakref
-from collections.abc import Callable, Sequence
-from operator import itemgetter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from operator import call, itemgetter
 from typing import Any
 
 import torch
@@ -106,8 +107,9 @@ class Storage:
 
     def watch(self) -> None:
         """Note which tensors the entries hold, for `is_intact` and for `on_loss`."""
-        self._getters = [(_getter(keys), member.entry) for member, keys in self._keys.items()]
-        tensors = self._held()
+        self._getters = [_getter(keys) for keys in self._keys.values()]
+        self._entries = [member.entry for member in self._keys]
+        tensors = list(self._held())
         has_addresses = self.layout.is_readable and all(type(x) is Tensor for x in tensors)
         self._identify: Callable[[Any], int] = Tensor.data_ptr if has_addresses else id
         self._identities = list(map(self._identify, tensors))
@@ -119,8 +121,8 @@ class Storage:
         self._watches = []
         self._identities = [0]
 
-    def _held(self) -> list[Tensor]:
-        return [tensor for get, entry in self._getters for tensor in get(entry)]
+    def _held(self) -> Iterator[Tensor]:
+        return chain.from_iterable(map(call, self._getters, self._entries))
 
     def is_intact(self) -> bool:
         """Return whether the entries still hold the views, on the same memory."""

@@ -57,6 +57,15 @@ def test_with_epochs_all_take_the_same_steps_and_their_own_arguments(run):
     assert [x["setup"]["arguments"] for x in (plain, window)] == [{}, {"weight_decay": 0.25}]
 
 
+def test_the_first_half_of_a_window_run_is_a_run_of_half_the_epochs(run):
+    flags = ("--optimizers", "nltgcr-window,paper-cosine", "--seeds", "1", "--no-tuning")
+    run("--epochs", "2", *flags, text=TINY.replace("points = 3", "points = 4"))
+    run("--epochs", "1", *flags, "--out", "half", text=TINY.replace("points = 3", "points = 2"))
+    (whole,), (half,) = (stored("nltgcr-window", out)["runs"] for out in ("results", "half"))
+    assert whole["test_at_half"] == half["test"] != whole["test"]
+    assert "test_at_half" not in stored("paper-cosine")["runs"][0]  # its rate has not yet decayed
+
+
 def test_a_run_prints_a_table_saves_a_plot_and_is_reported(run, capsys):
     assert run() == 0
     out = capsys.readouterr().out
