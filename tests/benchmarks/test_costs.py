@@ -111,17 +111,17 @@ def test_state_and_peak_on_a_transformer(name, most, device):
     loop = Loop(transformer(2), name, device)
     size = sum(p.nbytes for p in loop.params)
     peak, state = torch_bytes(lambda: loop.start().run(10))
-    assert 1 < state / size - 6 * ("full" in name) < 1.5 and peak / size < most
+    assert 1 < state / size - (6 if "full" in name else 1) < 1.5 and peak / size < most
 
 
 @pytest.mark.parametrize("m", [1, 3])
-def test_the_window_adds_2m_copies_of_the_model_to_the_state(m, device):
+def test_the_window_adds_2m_copies_of_the_model_and_two_of_working_memory(m, device):
     def state(name):
         loop = Loop(transformer(1, 32), name, device)
         _, lasting = torch_bytes(lambda: loop.start().run(5))
         return lasting / sum(p.nbytes for p in loop.params)
 
-    assert state(f"nltgcr-window:m={m}") - state("nltgcr") == pytest.approx(2 * m, abs=0.01)
+    assert state(f"nltgcr-window:m={m}") - state("nltgcr") == pytest.approx(2 * m + 2, abs=0.01)
 
 
 def test_operations_hardly_grow_with_depth(device):
@@ -152,10 +152,10 @@ def live_bytes():
 @pytest.mark.parametrize(
     ("build", "vectors"),
     [
-        (partial(NLTGCR, m=1, preconditioner="diagonal"), (2, 8)),
-        (partial(NLTGCR, m=4, preconditioner="diagonal"), (2, 14)),
-        (partial(NLTGCR, m=1, preconditioner="diagonal", window=True), (4, 8)),
-        (partial(NLTGCR, m=4, preconditioner="diagonal", window=True), (10, 14)),
+        (partial(NLTGCR, m=1, preconditioner="diagonal"), (3, 8)),
+        (partial(NLTGCR, m=4, preconditioner="diagonal"), (3, 14)),
+        (partial(NLTGCR, m=1, preconditioner="diagonal", window=True), (7, 8)),
+        (partial(NLTGCR, m=4, preconditioner="diagonal", window=True), (13, 14)),
         (partial(NLTGCR.paper, m=4), (8, 8)),
         (partial(NLTGCR.paper, m=1, momentum=0.5), (3, 3)),
     ],

@@ -158,17 +158,18 @@ def test_zero_grad_frees_the_gradients(make):
 
 
 def test_freezing_layers_one_by_one_frees_their_part():
-    model = nn.Sequential(*(nn.Linear(128, 128) for _ in range(8)))
+    model = nn.Sequential(*(nn.Linear(256, 256) for _ in range(8)))  # too wide to be copied
 
     def run():
         optimizer = NLTGCR(model.parameters(), m=2, preconditioner="diagonal")
         for layer in model:
-            optimizer.step(LossClosure(model, lambda: model(torch.ones(4, 128)).square().mean()))
+            optimizer.step(LossClosure(model, lambda: model(torch.ones(4, 256)).square().mean()))
             layer.requires_grad_(False)
         model.zero_grad()
         return optimizer
 
-    # Each layer keeps its offset, its second moment and a sample; the last also has its window.
+    # Each layer keeps its offset, its second moment and a sample. The last also has its window,
+    # and three copies of working memory.
     assert torch_bytes(run)[1] / sum(param.nbytes for param in model.parameters()) < 3.5
 
 
