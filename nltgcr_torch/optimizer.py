@@ -90,8 +90,10 @@ class NLTGCR(Optimizer):
             exact, and need a `LossClosure`. Default: "finite-difference".
         preconditioner: "low-rank"; "diagonal", which is cheaper but needs more steps; or
             "kronecker", which whitens all directions of sides up to 1,024. Default: "low-rank".
-        fused: With True, `GradScaler.step` leaves an overflow to the optimizer, as it does for a
-            fused AdamW, and does not wait for the device. The step is the same. Default: None.
+        fused: With True, a minibatch step on one CUDA device is replayed as a CUDA graph, inside
+            your ordinary loop, so that the GPU does not wait for Python. Elsewhere it takes the
+            same steps eagerly. As with AdamW, `GradScaler.step` then does not wait for the device
+            either. The replay has not yet run on a GPU. Default: None, which is False.
         capturable: Make every step the same one-gradient update, so that it can be captured in a
             CUDA graph after three warm-up steps. Each step then costs more, and the optimizer does
             not look for a full batch. Default: False.

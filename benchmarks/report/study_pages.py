@@ -14,12 +14,15 @@ MATTERS = 1.03  # an ablation's ratio of losses within this factor of 1 is a tie
 COST_TERMS = (
     "`python -m benchmarks run overhead` measures the optimizer alone, on real shapes with a cheap "
     "loss. It takes turns with AdamW(foreach), fused AdamW, and the one-gradient update, "
-    "`nltgcr`. Memory is in multiples of the parameters' own. *Early on* is a step among the "
+    "`nltgcr`. Memory is in multiples of the parameters' own, and the state includes the "
+    "working memory that lasts. *Early on* is a step among the "
     "first 40. *Operations* are those that an ordinary step dispatches, views included. *Passes* "
     "are the bytes that they read and write, again in multiples of the parameters. *Reads* would "
     "each wait for a GPU, except AdamW's, which are of counters on the host. *GPU's kernels* and "
-    "*GPU's peak* are counted on the CPU, with the larger buckets that a GPU gets. `run pace` "
-    "measures each task's milliseconds for a gradient and a step."
+    "*GPU's peak* are counted on the CPU, with a GPU's larger buckets and the pool of the CUDA "
+    "graphs. The table *host* is the time that Python takes for a step with `fused=True`, on tiny "
+    "tensors and with the replays left out. `run pace` measures each task's milliseconds for a "
+    "gradient and a step."
 )
 SOLVER_TERMS = (
     "`python -m benchmarks run classic`, `run nist` and `run solver-speed` make these tables. Each "

@@ -7,6 +7,7 @@ because it has no gradient or the step is not finite, goes through the same kern
 No state changes before the closure's second call, so a closure that fails there costs nothing.
 """
 
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -95,8 +96,9 @@ class MinibatchUpdate:
     """
 
     def __init__(self, buckets: Buckets, space: Workspace, phase: Phase) -> None:
-        self.buckets = buckets
-        self.space = space
+        # A graph keeps this object, and they keep the graph. A cycle would hold on to their memory.
+        self.buckets: Buckets = weakref.proxy(buckets)
+        self.space: Workspace = weakref.proxy(space)
         self.phase = phase
         self.layout = buckets.layout
         self.state = buckets.state
@@ -113,7 +115,7 @@ class MinibatchUpdate:
         self.scalars = Scalars(*clocks.unbind(), *self.stored[CLOCKS:].unbind())
         weights = averaging.newest_weight(clocks[1:], self.settings)
         self.newest, self.average_weights = weights.unbind()
-        self.adaptation = Adaptation(buckets, self.scalars, space.direction)
+        self.adaptation = Adaptation(self.buckets, self.scalars, space.direction)
         self.lr, self.momentum = buckets.options.lr, buckets.options.momentum
         self.immediate = self.lr * (self.momentum - 1)
         self.statistics: list[list[Statistics]] = []  # for each bucket

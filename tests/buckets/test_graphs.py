@@ -1,6 +1,8 @@
 """`fused=True` replays CUDA graphs. On a CPU, recordings of their operations stand in for them."""
 
 import copy
+import gc
+import weakref
 from contextlib import nullcontext
 from functools import partial
 from unittest.mock import patch
@@ -275,3 +277,19 @@ def test_on_a_cpu_it_runs_eagerly_with_the_same_results(window):
     asked, forbidden = (Loop(window, fused=on).run(15) for on in (True, False))
     close(asked.model, forbidden.model, 0)
     assert not asked.captures
+
+
+@both_updates
+@pytest.mark.parametrize("end", [load_a_checkpoint, lambda loop: delattr(loop, "optimizer")])
+def test_old_graphs_are_freed_at_once_and_not_by_the_garbage_collector(end, window, graphs):
+    loop = Loop(window, fused=True)
+    for step in range(6):
+        loop.step(step)
+    old = weakref.ref(loop.optimizer._stepper.cache.buckets.workspace(window).graphs)
+    assert old()._captured
+    gc.disable()
+    try:
+        end(loop)
+        assert old() is None
+    finally:
+        gc.enable()
