@@ -74,7 +74,8 @@ def parser() -> argparse.ArgumentParser:
     )
     for command in (train, run, report):
         command.add_argument("--out", type=Path, default=Path("results"), help="results' folder")
-        command.add_argument("--budget", choices=config.BUDGETS, default="cpu")
+        default = None if command is report else "cpu"
+        command.add_argument("--budget", choices=config.BUDGETS, default=default)
     return top
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,10 +22,12 @@ from .devices import choose_device, usable_gpus
 from .methods import TUNED_ADAM, WINDOW
 from .protocol import Comparison
 from .report import plots, tables
-from .report.summary import TUNED, Summary
+from .report.names import TUNED
+from .report.summary import Summary
 from .task import Batch, Metrics, Task
 from .time_left import TimeLeft
 
+NESTEROV = "nesterov-warmup-cosine"
 POINTS = 20  # evaluations in a run
 OVERFITTED = 1.2  # a final ratio of losses that is this much worse than the best gets a remark
 
@@ -34,10 +36,10 @@ OVERFITTED = 1.2  # a final ratio of losses that is this much worse than the bes
 class Race:
     """The result of `race`. Each ratio is NLTGCR's value over tuned Adam's, so under 1 is a win.
 
-    The first three ratios are those of a plain `step()`.
+    The first three ratios are those of the one-gradient update.
 
     Attributes:
-        table: The results of both of NLTGCR's updates and of tuned Adam, as Markdown.
+        table: The results of both of NLTGCR's updates and of the tuned rivals, as Markdown.
         plot: The path of the plot.
         loss: The ratio of the best validation losses.
         gradients: The ratio of the gradients needed to reach tuned Adam's best validation loss.
@@ -76,12 +78,14 @@ def race(
     validation: Iterable[Any],
     seeds: int = 1,
     adam_lr: float = 1e-3,
+    nesterov_lr: float | None = None,
+    weight_decay: Mapping[str, float] | None = None,
     device: str | torch.device = "auto",
     out: str | Path = "results",
 ) -> Race:
-    """Race NLTGCR's plain step and its window update, untuned, against Adam, which is tuned first.
+    """Race NLTGCR's two updates, untuned, against Adam, which is tuned first.
 
-    It takes 10 runs or more.
+    It takes 10 runs or more, and 14 with Nesterov.
 
     Args:
         model: Builds a fresh model, as in `lambda: MyNetwork()`.
@@ -92,6 +96,10 @@ def race(
         validation: Batches of the same kind. The validation loss is their mean.
         seeds: The runs of each optimizer, after the tuning.
         adam_lr: The middle of the first three rates that Adam tries.
+        nesterov_lr: If given, Nesterov's method runs too, with a warm-up and a cosine decay, and
+            this is the middle of its first three rates.
+        weight_decay: For each method that is to have one, as they mean different things by it:
+            `{"nltgcr": 0.3, "adam": 0.05, "nesterov": 5e-4}`. Only the matrices decay.
         out: Each race gets a new folder in it, for its result files and plot.
     """
     fresh = callable(model) and not isinstance(model, nn.Module)
@@ -100,6 +108,10 @@ def race(
     require_count("steps", steps)
     require_count("seeds", seeds)
     require_positive("adam_lr", adam_lr)
+    centres = dict.fromkeys(TUNED_ADAM, adam_lr)
+    if nesterov_lr is not None:
+        require_positive("nesterov_lr", nesterov_lr)
+        centres[NESTEROV] = nesterov_lr
     for name, batches in (("train", train), ("validation", validation)):
         again = isinstance(batches, Iterable) and not isinstance(batches, Iterator)
         require(again, name, type(batches), "a DataLoader or a list: each run goes through it")
@@ -109,10 +121,11 @@ def race(
         task="race",
         gradients=steps,
         seeds=seeds,
-        optimizers=["nltgcr", WINDOW, *TUNED_ADAM],
+        optimizers=["nltgcr", WINDOW, *centres],
+        arguments=_decay_arguments({} if weight_decay is None else weight_decay, nesterov_lr),
         points=min(POINTS, steps),
         grid=3,
-        centres=dict.fromkeys(TUNED_ADAM, adam_lr),
+        centres=centres,
         group="sweep",
     )
     with _restoring_devices_and_generators():
@@ -133,7 +146,7 @@ def race(
     ratios = summary.versus("nltgcr")
     window = summary.versus(WINDOW)
     return Race(
-        table=tables.case_table(summary, ("nltgcr", WINDOW, TUNED)),
+        table=tables.case_table(summary, ("nltgcr", WINDOW, TUNED, NESTEROV)),
         plot=folder / "plot.png",
         loss=ratios.best_loss,
         gradients=ratios.gradients,
@@ -141,6 +154,18 @@ def race(
         window_loss=window.best_loss,
         window_gradients=window.gradients,
     )
+
+
+def _decay_arguments(weight_decay: Any, nesterov_lr: float | None) -> dict[str, dict[str, Any]]:
+    """Return the `arguments` of a case that give each method its weight decay."""
+    racing = {"nltgcr", "adam"} | ({"nesterov"} if nesterov_lr else set())
+    is_table = isinstance(weight_decay, Mapping) and weight_decay.keys() <= racing
+    remedy = 'one like {"nltgcr": 0.3, "adam": 0.05}, which may have "nesterov" with nesterov_lr'
+    require(is_table, "weight_decay", weight_decay, remedy)
+    for name, value in weight_decay.items():
+        is_valid = isinstance(value, int | float) and 0 <= value < math.inf
+        require(is_valid, f"weight_decay[{name!r}]", value, "a number of at least 0")
+    return {name: {"weight_decay": x, "decay_vectors": False} for name, x in weight_decay.items()}
 
 
 @contextmanager

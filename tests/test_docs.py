@@ -84,10 +84,8 @@ def test_the_benchmarks_page(tmp_path, monkeypatch):
     (code,) = blocks("docs/benchmarks.md").values()
     exec(code.replace("nltgcr_bench", "benchmarks"), names := {})
     assert names["result"].plot.exists()
-    # Predicting the mean gives a loss near 1.
-    assert (
-        float(re.search(r"nltgcr +\| untuned +\| \d+ +\| (\S+)", names["result"].table)[1]) < 0.05
-    )
+    loss = re.search(r"one-gradient +\| untuned +\| \d+ +\| (\S+)", names["result"].table)[1]
+    assert float(loss) < 0.05  # predicting the mean gives about 1
 
 
 RECIPES = blocks("docs/tutorial.md")

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from ..task import Batch, split
 from .source import DataSource
@@ -73,7 +74,7 @@ def _decode(archive: Path) -> list[tuple[Tensor, Tensor]]:
 
     images = {}
     with tarfile.open(archive) as tar:
-        for member in tar:
+        for member in tqdm(tar, f"Decoding {archive.name}", unit=" files", disable=None):
             path = PurePosixPath(member.name)
             if path.suffix.lower() in (".jpg", ".jpeg") and not path.name.startswith("."):
                 file = tar.extractfile(member)

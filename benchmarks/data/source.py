@@ -38,7 +38,7 @@ class DataSource:
         path = self.root / relative
         if self.download and not path.exists():
             path.parent.mkdir(exist_ok=True)
-            torch.hub.download_url_to_file(url, str(path), progress=False)
+            torch.hub.download_url_to_file(url, str(path))
         path.stat()
         return path
 

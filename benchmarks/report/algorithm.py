@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from .. import config
 from ..baselines.departures import DEPARTURES
-from ..methods import WINDOW, arguments_in, base_name
+from ..methods import WINDOW, arguments_in
 from . import tables
 from .findings import Findings
+from .names import PRINTED, method_of
 from .networks import TITLES
 from .summary import STALE, Summary
 
@@ -23,10 +24,11 @@ VARIANTS_KEY = (
 )
 DEPARTURES_KEY = (
     "`python -m benchmarks run departures` makes this table. Each row that begins with + adds one "
-    "departure to the row above. The first three have tuned rates, and the rest are untuned."
+    "departure to the row above. The first three have tuned rates, and the rest are untuned. No "
+    "row has weight decay or a schedule, and the runs are long enough to overfit."
 )
 OTHER_ROWS = {
-    "paper": "the printed algorithm",
+    "paper": PRINTED,
     "nltgcr-window-no-sharpness:momentum=0:average=false": "+ the adapted step size and restarts",
     "nltgcr-window-no-sharpness": "+ averaging",
     WINDOW: "+ the sharpness term: the window update",
@@ -55,9 +57,8 @@ def _optimizers(experiment: str, findings: Findings) -> list[str]:
 
 def _variant(name: str) -> list[object]:
     arguments = arguments_in(name)
-    method = "window update" if base_name(name) == WINDOW else "printed algorithm"
     product = "torch.func.jvp" if arguments.get("jvp") == "forward" else "finite difference"
-    return [method, arguments["m"], arguments["momentum"], product]
+    return [method_of(name), arguments["m"], arguments["momentum"], product]
 
 
 def _departure(name: str) -> str:

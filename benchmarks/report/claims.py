@@ -8,7 +8,8 @@ from typing import Any
 from .. import results
 from . import study_pages, tables
 from .findings import Findings
-from .summary import PAPER, Line, Summary
+from .names import NORMALISED, PRINTED
+from .summary import Line, Summary
 from .tables import number
 
 Finding = tuple[bool, str]  # whether the claim holds, and the figures that decide it
@@ -150,9 +151,10 @@ def _against(ours: Line, baseline: Line, slack: float, amount: float, unit: str)
 def _network_row(claim: NetworkClaim, evidence: Evidence) -> list[str]:
     """Return the claim, with a verdict at equal epochs and one at equal gradients."""
     case = evidence.cases.get(claim.case)
-    if case is None or not case.has(PAPER, *claim.baselines):
+    forms = [case.line(form) for form in (PRINTED, NORMALISED) if case and case.has(form)]
+    if case is None or not forms or not case.has(*claim.baselines):
         return [claim.text, UNTESTED, UNTESTED]
-    ours = case.line(PAPER)
+    ours = min(forms, key=lambda line: line.best)
     if case.setup["gradients"] < claim.min_budget or not ours.finished:
         return [claim.text, UNTESTED, UNTESTED]
 
@@ -186,7 +188,8 @@ def page(findings: Findings) -> Iterator[str]:
     )
     yield "## On networks"
     yield (
-        "The figures are best validation losses, of [the four networks](networks.md). "
+        "The figures are best validation losses, of [the four networks](networks.md). The first "
+        f"is the lower of those of {PRINTED} and the {NORMALISED}. "
         "The paper plots against epochs, but its method spends two gradients on each step. In "
         "each column, a run that spends more than the others is judged on its first part, which is "
         "to its disadvantage if its rate decays. A difference within the standard deviation of "

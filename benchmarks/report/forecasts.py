@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import files
 from . import plots
+from .names import legend_entries
 from .summary import Line, Summary
 
 # By optimizer: "actual", "predicted" and "first_test". A user's series also has "future", which
@@ -66,8 +67,9 @@ def plot(panels: dict[str, Forecasts], note: str, path: Path) -> None:
         known = len(series["actual"])
         length = len(_whole(series))
         axes.plot(series["actual"], "k.", label="actual", zorder=4)
-        for label, forecast in forecasts.items():
-            axes.plot(np.array(_whole(forecast), float), label=label, **plots.style_of(label))
+        for label, entry in zip(forecasts, legend_entries(list(forecasts)), strict=True):
+            values = np.array(_whole(forecasts[label]), float)
+            axes.plot(values, label=entry, **plots.style_of(label))
         axes.axvspan(series["first_test"], known, alpha=0.1, label="test")
         if length > known:
             axes.axvspan(known, length, alpha=0.1, color="tab:orange", label="future")

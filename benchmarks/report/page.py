@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import BenchmarkError, files
-from . import algorithm, claims, forecasts, networks, plots, study_pages, tables, tasks
+from . import algorithm, claims, figure, forecasts, networks, plots, study_pages, tables, tasks
 from .findings import Findings, read_study
-from .summary import STALE, TUNED, Summary
+from .names import TUNED
+from .summary import STALE, Summary
 
 KEY = """best validation loss, final: the lowest and the last point of the seeds' mean curve.
 test: at the weights with the best validation loss, as mean ± deviation over the seeds."""
@@ -32,6 +33,7 @@ def show_case(folder: Path) -> None:
         print(f"{TUNED}: with a warm-up, and decay or averaging; here {summary.line(TUNED).name}.")
     plots.plot_case(summary, folder / "plot.png")
     print(f"\nResults: {folder}\nPlot: {folder / 'plot.png'}")
+    _save_figure([summary], folder)
     predictions = forecasts.of_case(summary)
     if predictions:
         forecasts.save(predictions, summary.setup["data"], folder, forecasts.MEDIAN_SEED)
@@ -42,12 +44,15 @@ def show_together(case_folders: Sequence[Path], folder: Path) -> None:
     summaries = networks.main_cases([Summary(case_folder) for case_folder in case_folders])
     if not summaries:
         return
-    parts = [networks.overview(summaries), networks.overview_key(summaries)]
-    text = "\n\n".join([*parts, networks.VERDICT_KEY, networks.verdicts(summaries)])
+    text = "\n\n".join(networks.headline(summaries))
     _write(folder / "table.md", [text])
-    titles = [networks.title_of(summary) for summary in summaries]
-    plots.plot_together(summaries, titles, folder / "plot.png")
-    print(f"\n{text}\n\nTable: {folder / 'table.md'}\nFigure: {folder / 'plot.png'}")
+    print(f"\n{text}\n\nTable: {folder / 'table.md'}")
+    _save_figure(summaries, folder)
+
+
+def _save_figure(summaries: Sequence[Summary], folder: Path) -> None:
+    figure.plot(summaries, list(map(networks.title_of, summaries)), folder / "figure.png")
+    print(f"Figure for a paper: {folder / 'figure.pdf'} and figure.png")
 
 
 def show_study(folder: Path) -> None:
@@ -60,13 +65,21 @@ def show_study(folder: Path) -> None:
         print(f"Plot: {folder / 'plot.png'}")
 
 
-def write_page(out: Path, budget: str, page: Path | None, draw: bool = True) -> Path:
-    """Write the index, and in a folder of its name each page that has results. Return the index."""
+def write_page(out: Path, budget: str | None, page: Path | None, draw: bool = True) -> Path:
+    """Write the index, and in a folder of its name each page that has results. Return the index.
+
+    Args:
+        budget: By default the first of `cpu`, `paper` and `quick` that has results.
+    """
+    budgets = [each for each in ("cpu", "paper", "quick") if any(out.glob(f"*/{each}/**/*.json"))]
+    budget = budget or next(iter(budgets), "cpu")
     page = page or out / "results.md"
     folder = page.with_suffix("") if page.suffix else page.with_name(f"{page.name}-pages")
     findings = Findings(out, budget, folder if draw else None)
     if not findings.cases and not findings.studies:
-        raise BenchmarkError(f"{out} has no results at the {budget} budget. Run an experiment.")
+        others = [each for each in budgets if each != budget]
+        remedy = f"Pass --budget {others[0]}." if others else "Run an experiment."
+        raise BenchmarkError(f"{out} has no results at the {budget} budget. {remedy}")
 
     links = []
     for name, (title, make_parts) in PAGES.items():

@@ -14,15 +14,21 @@ from PIL import Image
 
 from .. import files, results
 from ..methods import WINDOW, base_name
-from .summary import FAMILIES, ONE_GRADIENT, PAPER, PAPERS_RATE, TUNED, WINDOW_UPDATE, Summary
+from .names import FAMILIES, NORMALISED, ONE_GRADIENT, PRINTED, TUNED, WINDOW_UPDATE, legend_entries
+from .summary import PAPERS_RATE, Summary
 
 COLOURS = {
     WINDOW_UPDATE: "tab:purple",
     ONE_GRADIENT: "tab:red",
-    PAPER: "tab:orange",
+    PRINTED: "tab:brown",
+    NORMALISED: "tab:orange",
     "SGD": "tab:gray",
     "Nesterov": "tab:green",
     "Adam": "tab:blue",
+    "Muon": "black",
+    "SAM": "tab:olive",
+    "Prodigy": "tab:pink",
+    "Schedule-Free": "tab:cyan",
     TUNED: "navy",
 }
 OTHER_COLOURS = colormaps["tab20b"](range(20))
@@ -57,16 +63,30 @@ def title_on(experiment: str, data: str) -> str:
     return experiment if experiment.lower() == data.lower() else f"{experiment} on {data}"
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, dots_per_inch: int = 80) -> None:
     """Save it with a palette, which makes the file a third of the size."""
     drawn = io.BytesIO()
-    figure.savefig(drawn, dpi=80)
+    figure.savefig(drawn, dpi=dots_per_inch)
     small = io.BytesIO()
     Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(small, "PNG")
     files.write_whole(path, small.getvalue())
 
 
-def draw(axes: Any, summary: Summary, labels: Sequence[str], column: str, unit: str) -> None:
+def save_pdf(figure: Figure, path: Path) -> None:
+    """Save it without a date, so that the same results give the same file."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="pdf", metadata={"CreationDate": None})
+    files.write_whole(path, drawn.getvalue())
+
+
+def draw(
+    axes: Any,
+    summary: Summary,
+    labels: Sequence[str],
+    column: str,
+    unit: str,
+    line_scale: float = 1.0,
+) -> None:
     """Draw one column of these lines' curves against one unit. Bands span the seeds."""
     means = []
     for label in labels:
@@ -81,6 +101,7 @@ def draw(axes: Any, summary: Summary, labels: Sequence[str], column: str, unit: 
             values.mean(0) if column == "accuracy" else np.exp(np.log(values.clip(1e-12)).mean(0))
         )
         style = style_of(label)
+        style["linewidth"] *= line_scale
         axes.plot(x, mean, label=label, **style)
         axes.fill_between(x, values.min(0), values.max(0), color=style["color"], alpha=0.12, lw=0)
         means.append(mean)
@@ -117,9 +138,12 @@ def _columns(summary: Summary) -> list[str]:
     return [column for column in TITLES if all(column in curve for curve in curves)]
 
 
-def _add_legend(figure: Figure, **options: Any) -> None:
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
-    figure.legend(list(handles.values()), [str(label) for label in handles], **options)
+def add_legend(figure: Figure, **options: Any) -> None:
+    """Give the figure one legend for all of its panels."""
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.get_lines()}
+    order = {family: rank for rank, family in enumerate(FAMILIES)}
+    labels = sorted(handles, key=lambda label: order.get(label, len(order)))
+    figure.legend([handles[label] for label in labels], legend_entries(labels), **options)
 
 
 def plot_case(summary: Summary, path: Path) -> None:
@@ -132,20 +156,7 @@ def plot_case(summary: Summary, path: Path) -> None:
     for row, column in zip(grid, columns, strict=True):
         for axes, unit in zip(row, UNITS, strict=True):
             draw(axes, summary, labels, column, unit)
-    _add_legend(figure, loc="outside right center")
-    save(figure, path)
-
-
-def plot_together(summaries: Sequence[Summary], titles: Sequence[str], path: Path) -> None:
-    """Plot several cases side by side, with the best member of each family."""
-    units = ("epochs", "seconds")
-    figure = Figure((4 * len(summaries), 7.5), layout="constrained")
-    grid = figure.subplots(len(units), len(summaries), squeeze=False)
-    for column, summary, title in zip(grid.T, summaries, titles, strict=True):
-        column[0].set_title(title)
-        for axes, unit in zip(column, units, strict=True):
-            draw(axes, summary, summary.families(), "validation", unit)
-    _add_legend(figure, loc="outside upper center", ncols=len(FAMILIES))
+    add_legend(figure, loc="outside right center")
     save(figure, path)
 
 
@@ -159,7 +170,7 @@ def plot_tasks(summaries: Sequence[Summary], labels: Sequence[str], path: Path) 
         axes.set_title(summary.name, fontsize=10)
         draw(axes, summary, labels, "validation", "gradients")
         axes.set(ylabel=None, xlabel=None)
-    _add_legend(figure, loc="outside upper center", ncols=len(labels))
+    add_legend(figure, loc="outside upper center", ncols=len(labels))
     figure.supxlabel("gradients")
     figure.supylabel("validation loss")
     save(figure, path)
@@ -181,7 +192,7 @@ def plot_training(curves: dict[str, dict[str, Any]], epoch: int, title: str, pat
         for axes, unit in ((by_epoch, "epochs"), (by_second, "seconds")):
             axes.set(xlabel=unit, ylabel=TITLES[column], yscale=scale)
             axes.grid(alpha=0.3)
-    _add_legend(figure, loc="outside lower center", ncols=3)
+    add_legend(figure, loc="outside lower center", ncols=min(3, len(columns)))
     save(figure, path)
 
 

@@ -5,6 +5,7 @@ the validation loss. Its *best loss* is that curve's lowest point, and its *fina
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,29 +14,16 @@ from pathlib import Path
 import numpy as np
 
 from .. import config, provenance, results
-from ..methods import METHODS, TUNED_ADAM, WINDOW, base_name
+from ..methods import METHODS, TUNED_ADAM, arguments_in, base_name
 from ..protocol import TUNING_SEED
 from ..studies.pace import EARLY, early_column
 from ..training import Run
+from .names import FAMILIES, FURTHER_RIVALS, RIVALS, TUNED
 
 SMALLEST_LOSS = 1e-12  # keeps the logarithm of an exact fit finite
 STALE = "†"
 PAPERS_RATE = "paper's rate"
-
-# A family stands for whichever of its members has the best validation loss.
-PAPER = "paper's method"
-WINDOW_UPDATE = "NLTGCR, window update"
-ONE_GRADIENT = "NLTGCR, plain step"
-FAMILIES = {
-    WINDOW_UPDATE: (WINDOW,),
-    ONE_GRADIENT: ("nltgcr",),
-    PAPER: ("paper", "paper-normalized", "paper-cosine"),
-    "SGD": ("sgd", "sgd-cosine", "sgd-warmup-cosine"),
-    "Nesterov": ("nesterov", "nesterov-cosine", "nesterov-warmup-cosine"),
-    "Adam": ("adam", "adam-cosine", *TUNED_ADAM),
-}
-RIVALS = ("SGD", "Nesterov", "Adam")
-TUNED = "tuned Adam"  # the better of `TUNED_ADAM`, once both have run
+FREE_ARGUMENTS = {"average", "radius", "weight_decay"}  # these hardly change the time of a step
 
 
 @dataclass(frozen=True)
@@ -142,10 +130,20 @@ class Line:
         spent = self.values(unit).mean(0)
         return float(np.interp(math.log(target), np.log(self.curve[around]), spent[around]))
 
-    def test(self, metric: str) -> list[float]:
-        """Return a test metric of each finished run, at its best validation loss."""
-        values = (run.get("test", {}).get(metric) for run in self.finished)
+    def test(self, metric: str, at_half: bool = False) -> list[float]:
+        """Return a test metric of each finished run, at its best validation loss.
+
+        Args:
+            at_half: Whether to look only at the first half of each run.
+        """
+        key = "test_at_half" if at_half else "test"
+        values = (run.get(key, {}).get(metric) for run in self.finished)
         return [value for value in values if value is not None]
+
+    @property
+    def updates(self) -> list[str]:
+        """The updates of NLTGCR in which its runs ended, as `stats.update` names them."""
+        return sorted({run["update"] for run in self.runs if "update" in run})
 
 
 @dataclass(frozen=True)
@@ -184,8 +182,10 @@ class Summary:
         """Give each line its time from this case's row of the `pace` study."""
         for line in self.lines.values():
             name = line.name
+            if arguments_in(name).keys() <= FREE_ARGUMENTS:
+                name = base_name(name)
             if name not in columns:  # a schedule costs nothing
-                name = name.removesuffix("-warmup-cosine")
+                name = re.sub("(-warmup)?-cosine$", "", name)
             later = columns.get(name, math.nan)
             known = METHODS.get(base_name(line.name))  # a stored run may have a former name
             gradients = EARLY * (known.gradients_per_step if known else 1)
@@ -198,7 +198,7 @@ class Summary:
             return min(candidates, key=lambda line: line.best)
         if label in FAMILIES:
             # A rival may be tuned in any way, but a variant such as `nltgcr:m=8` is no default.
-            return self._best(FAMILIES[label], with_variants=label in RIVALS)
+            return self._best(FAMILIES[label], with_variants=label in RIVALS + FURTHER_RIVALS)
         return self.lines[label]
 
     def _best(self, names: Sequence[str], with_variants: bool) -> Line:

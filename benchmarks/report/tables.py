@@ -9,7 +9,8 @@ from tabulate import tabulate
 
 from .. import provenance, results
 from ..protocol import TUNING_SEED
-from .summary import FAMILIES, STALE, TUNED, Line, Summary
+from .names import TUNED, method_of
+from .summary import PAPERS_RATE, STALE, Line, Summary
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -73,7 +74,7 @@ def case_table(summary: Summary, labels: Sequence[str] = (), seconds: bool = Tru
 
 
 def _row(label: str, line: Line) -> dict[str, object]:
-    name = f"{label} ({line.name})" if label in (*FAMILIES, TUNED) else label
+    name = TUNED if label == TUNED else method_of(line.name)
     if len(line.finished) < len(line.runs):
         name += f" ({len(line.runs) - len(line.finished)} of {len(line.runs)} diverged)"
     if line.is_stale:
@@ -81,8 +82,12 @@ def _row(label: str, line: Line) -> dict[str, object]:
     accuracies = [100 * value for value in line.test("accuracy")]
     has_own_units = bool(accuracies or line.test("rmse"))
     return {
-        "optimizer": name,
-        "lr": "untuned" if line.choice == "untuned" else f"{line.lr:g}",
+        "method": name,
+        "optimizer": line.name,
+        "update that ran": " and ".join(line.updates) if line.name.startswith("nltgcr") else "",
+        "lr": {"untuned": "untuned", PAPERS_RATE: f"{line.lr:g}, the paper's"}.get(
+            line.choice, f"{line.lr:g}"
+        ),
         "seeds": len(line.runs),
         "best validation loss": line.best if line.finished else "",
         "final": line.final if line.finished else "",

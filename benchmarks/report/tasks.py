@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from .. import config
 from . import algorithm, plots, tables
 from .findings import Findings
-from .summary import ONE_GRADIENT, TUNED, WINDOW_UPDATE, Summary
+from .names import ONE_GRADIENT, TUNED, WINDOW_UPDATE
+from .summary import Summary
 
-UPDATES = {ONE_GRADIENT: "The plain step", WINDOW_UPDATE: "The window update"}
+UPDATES = {ONE_GRADIENT: "The one-gradient update", WINDOW_UPDATE: "The window update"}
 TERMS = (
     "NLTGCR is untuned, and every run of a task has the same gradients. Each number is NLTGCR's "
     "divided by tuned Adam's, so lower is better. *Gradients* and *seconds* are the cost of "

@@ -164,7 +164,9 @@ def test_several_experiments_end_in_one_table_and_one_figure(run, data_dir, caps
     table = Path("results/tiny/cpu/table.md").read_text()
     assert table in capsys.readouterr().out + "\n" and "| repeat the last value" in table
     assert "digits: accuracy" in table and "series: RMS error" in table
-    assert Path("results/tiny/cpu/plot.png").read_bytes().startswith(b"\x89PNG")
+    for folder in ("tiny/cpu", "digits/cpu/main"):  # of all networks, and of one
+        assert Path("results", folder, "figure.png").read_bytes().startswith(b"\x89PNG")
+        assert Path("results", folder, "figure.pdf").read_bytes().startswith(b"%PDF")
     assert "part,actual,nltgcr," in Path("results/series/cpu/main/forecast.csv").read_text()
 
 
@@ -191,7 +193,7 @@ def test_stale_runs_are_marked_by_report_and_named_and_made_again_by_run(run, ca
     def marked():
         assert main(["report"]) == 0
         rows = Path("results/results/tasks.md").read_text().splitlines()
-        return [row.split()[1] for row in rows if row.startswith("|") and "†" in row]
+        return [row.split("|")[2].strip() for row in rows if row.startswith("|") and "†" in row]
 
     assert run() == 0 and not marked()
     fresh, old = stored("adam"), stored("nltgcr")

@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks import race
+from benchmarks import race, results
 from benchmarks.racing import Race
 
 
@@ -30,12 +30,21 @@ def entries(tmp_path):
 def test_a_race_gives_the_table_and_the_plot_and_repeats_itself(entries, capsys):
     generator = torch.get_rng_state()
     first, second = race(**entries), race(**entries)
-    assert "| nltgcr " in first.table and "| tuned Adam (adam-" in first.table
+    assert "| nltgcr " in first.table and "| tuned Adam " in first.table
     assert first.plot.read_bytes().startswith(b"\x89PNG") and first.plot != second.plot
     assert 0 < first.loss == second.loss < math.inf and first.gradients > 0
     assert "| nltgcr-window " in first.table and first.loss != first.window_loss < math.inf
     assert "| final " in first.table and 0 < first.final_loss < math.inf
     assert " left" in capsys.readouterr().out and torch.equal(generator, torch.get_rng_state())
+
+
+def test_a_race_takes_nesterov_and_each_methods_own_weight_decay(entries):
+    decays = {"nltgcr": 0.3, "adam": 0.05, "nesterov": 5e-4}
+    result = race(**entries, nesterov_lr=0.03, weight_decay=decays)
+    assert "| Nesterov " in result.table and result.loss != race(**entries).loss
+    setups = [results.read(path)["setup"] for path in result.plot.parent.glob("*.json")]
+    given = {(x["optimizer"].split("-")[0], x["arguments"]["weight_decay"]) for x in setups}
+    assert len(setups) == 5 and given == set(decays.items())
 
 
 def test_a_race_says_when_its_win_needs_early_stopping(tmp_path):
@@ -63,6 +72,10 @@ SHARED = network()
         ("steps", 0),
         ("seeds", 1.5),
         ("adam_lr", -1),
+        ("nesterov_lr", 0),
+        ("weight_decay", 0.05),
+        ("weight_decay", {"nesterov": 5e-4}),
+        ("weight_decay", {"adam": -1}),
         ("train", iter([])),
         ("train", []),
         ("validation", []),

@@ -1,14 +1,16 @@
 """The tables, on made-up results whose right values are known, and on the published ones."""
 
 import math
+from unittest.mock import patch
 
 import pytest
 
-from benchmarks import config, provenance, results
-from benchmarks.methods import method
+from benchmarks import BenchmarkError, config, provenance, results
+from benchmarks.methods import METHODS, method
 from benchmarks.protocol import known_rate
 from benchmarks.report import algorithm, claims, networks, tasks
 from benchmarks.report.findings import Findings
+from benchmarks.report.names import method_of
 from benchmarks.report.page import write_page
 from benchmarks.report.summary import Summary
 from benchmarks.report.tables import case_table, describe
@@ -17,7 +19,7 @@ from tests.processes import ROOT
 PUBLISHED = ROOT / "benchmarks" / "results"
 
 
-def write(folder, name, *curves, accuracies=(), hardware="one", choice="tuned"):
+def write(folder, name, *curves, accuracies=(), hardware="one", choice="tuned", **more):
     """Store a run of 100 steps for each validation curve, whose points are 50 steps apart."""
     steps = [0, 50, 100]
     gradients = [method(name).gradients_per_step * count for count in steps]
@@ -32,6 +34,7 @@ def write(folder, name, *curves, accuracies=(), hardware="one", choice="tuned"):
             "test": {"accuracy": accuracies[seed - 1]} if accuracies else {},
             "versions": provenance.of_run(name),
             "environment": {"hardware": hardware},
+            **more,
         }
         for seed, curve in enumerate(curves, 1)
     ]
@@ -103,7 +106,10 @@ def test_a_difference_within_the_seeds_spread_is_called_a_tie(tmp_path, ours, ex
     write(tmp_path, "nltgcr", *[curve] * len(ours), accuracies=ours)
     write(tmp_path, "nesterov", curve, curve, accuracies=[0.79, 0.81])
     write(tmp_path, "adam", curve, curve, accuracies=[0.7, 0.7])
-    assert cells(networks.verdicts([Summary(tmp_path)]))[1] == ["NLTGCR, plain step", expected]
+    assert cells(networks.verdicts([Summary(tmp_path)]))[1] == [
+        "NLTGCR, one-gradient update",
+        expected,
+    ]
 
 
 def test_the_headline_has_one_row_of_adam_which_validation_has_chosen(tmp_path):
@@ -112,6 +118,52 @@ def test_the_headline_has_one_row_of_adam_which_validation_has_chosen(tmp_path):
     write(tmp_path, "adam-averaged", [4, 2, 3], accuracies=[0.7])
     rows = cells(networks.overview([Summary(tmp_path)]))
     assert rows[1:] == [["Adam", "50.00%"], ["length", "2 epochs, 1 seed"]]
+
+
+def test_the_headline_says_which_method_and_which_update_ran(tmp_path):
+    more = {"update": "full-batch", "test_at_half": {"accuracy": 0.5}}
+    write(tmp_path, "nltgcr-window", [4, 2, 1], accuracies=[0.9], **more)
+    write(tmp_path, "paper", [4, 3, 3], accuracies=[0.2])
+    write(tmp_path, "paper-cosine", [4, 2, 1], accuracies=[0.8])
+    write(tmp_path, "sgd", [4, 2, 1], accuracies=[0.7])
+    summary = Summary(tmp_path)
+    assert cells(networks.overview([summary]))[1:5] == [
+        ["NLTGCR, window update", "90.00% ‡"],
+        ["NLTGCR, window update, half the epochs", "50.00% ‡"],
+        ["Algorithm 2 as printed", "20.00%"],
+        ["authors' normalised form", "80.00%"],
+    ]
+    verdicts = [row[1] for row in cells(networks.verdicts([summary]))[1:]]
+    assert verdicts == ["ahead of SGD, on one seed", "behind SGD, on one seed"]
+    assert "‡ Every step sees the same data" in networks.overview_key([summary])
+    assert cells(case_table(summary))[1][:3] == [
+        "NLTGCR, window update",
+        "nltgcr-window",
+        "full-batch",
+    ]
+
+
+def test_a_further_rival_gets_its_best_variant_and_a_table_of_its_own(tmp_path):
+    folder = tmp_path / "cora-gcn/cpu/main"
+    write(folder, "nltgcr", [4, 2, 1], accuracies=[0.7])
+    write(folder, "sam-warmup-cosine", [4, 3, 2], accuracies=[0.9])
+    write(folder, "sam-warmup-cosine:radius=0.15", [4, 2, 1], accuracies=[0.8])
+    page = "\n".join(networks.page(Findings(tmp_path, "cpu", None)))
+    headline, _, further = page.partition("## Further rivals")
+    assert "SAM" not in headline and ["SAM", "80.00%"] in cells(further)
+    assert ["NLTGCR, one-gradient update", "behind SAM, on one seed"] in cells(further)
+
+
+def test_every_optimizer_has_a_plain_name():
+    assert not [name for name in METHODS if method_of(name) == name]
+
+
+def test_report_finds_the_budget_that_has_results(tmp_path):
+    write(tmp_path / "digits/quick/main", "adam", [4, 2, 1])
+    with patch.object(Findings, "machines", return_value="a machine"):
+        assert "`quick` budget" in write_page(tmp_path, None, None, draw=False).read_text()
+    with pytest.raises(BenchmarkError, match="Pass --budget quick"):
+        write_page(tmp_path, "cpu", None, draw=False)
 
 
 def test_the_headline_does_not_call_a_known_rate_tuned(tmp_path):
@@ -157,7 +209,7 @@ def test_every_variant_and_departure_has_a_row_of_its_own(tmp_path):
             count += 1
     rows = cells("\n".join(algorithm.page(Findings(tmp_path, "cpu", None))))
     assert len({tuple(row) for row in rows if row[-1] == "2 ± 1.4"}) == count
-    assert ["printed algorithm", "3", "0.9", "torch.func.jvp", "2 ± 1.4"] in rows
+    assert ["Algorithm 2 as printed", "3", "0.9", "torch.func.jvp", "2 ± 1.4"] in rows
 
 
 def test_the_known_rates_are_those_that_the_stored_tuning_chose():
@@ -167,7 +219,7 @@ def test_the_known_rates_are_those_that_the_stored_tuning_chose():
         for case in config.load(experiment, "cpu").cases:
             for path in (PUBLISHED / experiment / "cpu" / case.name).glob("*.json"):
                 result = results.read(path)
-                if "tuned" in result["rates"]:
+                if "tuned" in result.get("rates", {}):  # there are none while it is being tuned
                     stored[path] = result["rates"]["tuned"]
                     known[path] = known_rate(case, result["setup"]["optimizer"])
     assert stored and known == stored
