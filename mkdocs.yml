@@ -21,7 +21,6 @@ nav:
       - results/cost.md
       - results/solvers.md
       - results/claims.md
-  - upgrading.md
 
 validation: # with --strict, each of these fails the build
   omitted_files: warn

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nltgcr_torch.solvers.nonlinear import fixed_point, minimize, root
     from nltgcr_torch.solvers.result import Result, Status
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "NLTGCR",
     "LossClosure",

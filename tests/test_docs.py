@@ -56,14 +56,18 @@ def test_the_optimizer_page():
         assert error_left(names) < 1e-4
 
 
-@pytest.mark.parametrize(("index", "update"), [(0, "window"), (1, "one-gradient")])
-def test_the_readmes_two_loops(index, update):
-    loops = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    imports = loops[0].partition("\n")[0]
+def readmes_loop():
+    """Return it as a whole program, which ends by validating."""
+    (loop,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     setting = "model, criterion = network(), nn.MSELoss()"
-    exec("\n".join([SETTING, imports, setting, loops[index]]), names := {})
-    assert error_left(names) < 0.05
-    assert names["optimizer"].stats.update == update
+    validate = "def validate(model): print((criterion(model(x), y) / y.var()).item())"
+    return "\n".join([SETTING, setting, validate, loop])
+
+
+def test_the_readmes_loop(capsys):
+    exec(readmes_loop(), names := {})
+    assert float(capsys.readouterr().out) < 0.05
+    assert names["optimizer"].stats.update == "window"
 
 
 def test_the_algorithms_page_quotes_the_code():
@@ -89,7 +93,7 @@ def test_the_benchmarks_page(tmp_path, monkeypatch):
 
 
 RECIPES = blocks("docs/tutorial.md")
-SETTING, DISTRIBUTED = RECIPES.pop("# From Adam to NLTGCR"), RECIPES.pop("Several GPUs")
+SETTING, DISTRIBUTED = RECIPES.pop("A setting for the other examples"), RECIPES.pop("Several GPUs")
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
@@ -141,10 +145,9 @@ def test_the_readmes_example_and_the_benchmarks_run_when_installed(source, tmp_p
     if source == "git":  # pip has built the same wheel
         return
 
-    code = "import torch, nltgcr_torch; torch.manual_seed(0); print(nltgcr_torch.__file__)\n"
-    code += blocks("README.md")["A whole program"]
+    code = "import nltgcr_torch; print(nltgcr_torch.__file__)\n" + readmes_loop()
     output = run(sys.executable, "-c", code, PYTHONPATH=str(site))
-    assert output.startswith(str(site)) and float(output.split()[-1]) > 0.95
+    assert output.startswith(str(site)) and float(output.split()[-1]) < 0.05
 
     shutil.rmtree(project)
     bench = partial(run, sys.executable, site / "bin" / "nltgcr-bench", PYTHONPATH=str(site))

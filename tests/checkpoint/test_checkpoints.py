@@ -121,7 +121,7 @@ def test_old_pickles_train_on_without_a_jump(kind, version):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("version", "key"), [(1, "p0"), (4, "average_offset")])
-def test_an_old_distributed_checkpoint_loads_as_docs_upgrading_says(version, key, tmp_path):
+def test_an_old_distributed_checkpoint_loads_as_the_changelog_says(version, key, tmp_path):
     saved = torch.load(FIXTURES / f"v{version}-noisy.pt")
     model, old = network(), saved["optimizer"]
     names = [name for name, _ in model.named_parameters()]
