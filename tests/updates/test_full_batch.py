@@ -8,7 +8,9 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from benchmarks.memory import torch_bytes
 from nltgcr_torch import NLTGCR
+from nltgcr_torch.updates.full_batch import detection
 from tests.helpers import batches, closure_of, identical, linear, mse, network, train, weights
 
 
@@ -232,3 +234,21 @@ def test_after_repeated_batches_the_step_size_stays_at_rest(window):
     train(model, optimizer, [(x, 30 * y) for x, y in batches(12) for _ in range(6)])
     assert optimizer.stats.update == ("window" if window else "one-gradient")
     assert optimizer.stats.step_size <= optimizer.state[model.weight]["resting_step_size"] * 1.001
+
+
+def test_looking_for_a_full_batch_copies_no_large_gradient(monkeypatch):
+    def first_step():
+        torch.manual_seed(0)
+        params = [torch.zeros(shape, dtype=torch.float64) for shape in ((7, 5), (300, 200), (9,))]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        optimizer = NLTGCR(params)
+        optimizer.step()
+        gradient = optimizer._stepper.cache.buckets.gather_gradient()
+        peak, _ = torch_bytes(lambda: detection._fingerprint(gradient))
+        return detection._fingerprint(gradient), peak / params[1].nbytes
+
+    fingerprint, peak = first_step()
+    monkeypatch.setattr(detection, "MAX_JOINED", 10**9)
+    plain, plain_peak = first_step()
+    assert fingerprint == pytest.approx(plain) and peak < 0.1 and plain_peak > 1
