@@ -25,7 +25,9 @@ def marked(path):
 
 
 @pytest.mark.usefixtures("accelerator")
-@pytest.mark.parametrize("path", map(marked, sorted(set(ROOT.glob("examples/*.py")) - {CIFAR})))
+@pytest.mark.parametrize(
+    "path", [marked(x) for x in sorted(ROOT.glob("examples/*.py")) if x != CIFAR]
+)
 def test_an_example_learns(path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(path)])
     assert GOALS[path.stem](runpy.run_path(str(path)))
