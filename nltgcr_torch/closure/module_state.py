@@ -198,7 +198,7 @@ class ReusedState:
             list(map(len, state.searched)),
             [param is not None and param.requires_grad for param in params],
             list(map(Tensor.data_ptr, self._tensors)),
-            list(map(Tensor.numel, self._tensors)),
+            list(map(Tensor.size, self._tensors)),
         )
         return [*map(vars, modules), *params, *chain.from_iterable(self._views)], values
 
